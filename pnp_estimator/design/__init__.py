@@ -1,0 +1,1 @@
+"""Gains and their certificates."""

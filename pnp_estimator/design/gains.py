@@ -1,0 +1,117 @@
+"""An estimator's gains, and the error dynamics that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.local import LocalModel
+
+DISTURBANCE = "disturbance"
+NOISE = "sensor noise"
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """L_ii, and L_ij for each parent whose output is used. The error matrix is ``A + L C``."""
+
+    L: Array
+    parents: Mapping[str, Array]
+
+
+def coupling_matrix(model: LocalModel, gains: Gains, parent: str) -> Array:
+    """Return ``A_ij + delta_ij L_ij C_j``."""
+    link = model.parents[parent]
+    return link.A + gains.parents[parent] @ link.advert.C if parent in gains.parents else link.A
+
+
+def parent_sources(model: LocalModel, gains: Gains) -> dict[str, Array]:
+    """Return, by label, the generators that the parents' errors add in a step while inside E_j."""
+    return {
+        f"parent {j}": coupling_matrix(model, gains, j) @ link.advert.error_bound.generators
+        for j, link in model.parents.items()
+    }
+
+
+def outside_sources(model: LocalModel, gains: Gains) -> dict[str, Array]:
+    """Return, by label, the generators of all else that drives the error."""
+    s = model.subsystem
+    sources = {
+        DISTURBANCE: model.D @ s.disturbance_bound.generators,
+        NOISE: gains.L @ s.noise_bound.generators,
+    }
+    for j, link in model.parents.items():
+        if j in gains.parents:
+            sources[f"{NOISE} of {j}"] = gains.parents[j] @ link.advert.noise_bound.generators
+        sources[f"holding {j} over a sample"] = link.hold_error
+    return {label: G[:, G.any(axis=0)] for label, G in sources.items() if G.any()}
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorDynamics:
+    """``e+ = A e + (a point of each source)``, in states divided by `scale`, E's half-widths.
+
+    In these coordinates nothing depends on the user's units. E is the set ``|H e| <= 1``.
+    """
+
+    A: Array
+    H: Array
+    sources: Mapping[str, Array]
+    scale: Array
+
+    @classmethod
+    def of(cls, model: LocalModel, gains: Gains) -> ErrorDynamics:
+        E = model.subsystem.error_bound
+        scale = E.half_widths
+        A = model.A + gains.L @ model.subsystem.C
+        sources = parent_sources(model, gains) | outside_sources(model, gains)
+        return cls(
+            A * scale / scale[:, None],
+            E.facets * scale,
+            {label: G / scale[:, None] for label, G in sources.items()},
+            scale,
+        )
+
+    @property
+    def Psi(self) -> Array:
+        """All sources side by side."""
+        return side_by_side(len(self.A), *self.sources.values())
+
+
+def side_by_side(rows: int, *blocks: Array) -> Array:
+    """Stack the blocks' non-zero columns."""
+    G = np.hstack([np.zeros((rows, 0)), *blocks])
+    return G[:, G.any(axis=0)]
+
+
+def merge_parallel(G: Array) -> tuple[Array, Array]:
+    """Return directions U and weights W >= 0 such that column c of G is ``+-U @ W[:, c]``.
+
+    For any scales s >= 0, ``G diag(s)`` and ``U diag(W s)`` then generate the same set, up to
+    rounding. A spring and a damper between the same masses are parallel, for instance.
+    """
+    directions: list[Array] = []
+    weights: list[Array] = []
+    for index, column in enumerate(G.T):
+        size = np.linalg.norm(column)
+        if size == 0:
+            continue
+        unit = column / size
+        for direction, weight in zip(directions, weights, strict=True):
+            if min(np.abs(unit - direction).max(), np.abs(unit + direction).max()) <= 1e-15:
+                weight[index] = size
+                break
+        else:
+            directions.append(unit)
+            weights.append(size * (np.arange(G.shape[1]) == index))
+    return (
+        np.array(directions).reshape(len(directions), len(G)).T.copy(),
+        np.array(weights).reshape(len(weights), G.shape[1]),
+    )
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf

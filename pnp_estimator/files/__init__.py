@@ -1,0 +1,1 @@
+"""Scenario files, design files and logs."""

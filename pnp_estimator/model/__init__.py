@@ -1,0 +1,1 @@
+"""The plant as the user states it: sets, subsystems, networks and their discretisation."""

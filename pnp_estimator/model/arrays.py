@@ -1,0 +1,63 @@
+"""Checked, read-only float arrays from whatever users pass for a matrix or a vector."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pnp_estimator.errors import InputError
+
+Array = NDArray[np.floating[Any]]
+
+LARGEST = 1e100  # Products of three such numbers still fit a float.
+
+
+def numbers(value: ArrayLike, key: str) -> Array:
+    """Return a read-only copy of `value` as finite floats, in whatever shape it has."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError("must be real numbers, in rows of equal length", key) from None
+    array = np.array(array, dtype=float, order="C")
+    if not (np.abs(array) <= LARGEST).all():
+        raise InputError(f"must be finite numbers of at most {LARGEST:g}", key)
+    array.flags.writeable = False
+    return array
+
+
+def matrix(
+    value: ArrayLike, key: str, rows: int | None = None, columns: int | None = None
+) -> Array:
+    """Return `value` as a matrix. A number or a flat list will do where the shape is clear."""
+    array = numbers(value, key)
+    if array.ndim < 2:
+        if rows == array.size and columns in (None, 1):
+            array = array.reshape(-1, 1)
+        elif (columns == array.size and rows in (None, 1)) or (rows == 1 and columns is None):
+            array = array.reshape(1, -1)
+        elif array.size == 1:
+            array = array.reshape(1, 1)
+    if array.ndim != 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
+        wanted = " x ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise InputError(f"must be a matrix of {wanted}, but is {_shape(array)}", key)
+    return array
+
+
+def vector(value: ArrayLike, key: str, size: int) -> Array:
+    """Return `value` as a vector of `size`. One number stands for all entries."""
+    array = numbers(value, key)
+    if array.ndim == 0:
+        return numbers(np.full(size, array), key)
+    if array.size != size or array.ndim > 2 or (size and size not in array.shape):
+        raise InputError(f"must be a number or a list of {size}, but is {_shape(array)}", key)
+    return array.reshape(size)
+
+
+def _shape(array: Array) -> str:
+    if array.ndim == 1:
+        return f"a flat list of {array.size}"
+    return " x ".join(map(str, array.shape)) or "one number"

@@ -1,0 +1,59 @@
+"""Exact JSON for the package's dataclasses, for its own processes and caches. No file format."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+
+T = TypeVar("T")
+
+
+def encode(value: object) -> str:
+    """Return JSON from which `decode` rebuilds `value` bit for bit."""
+    return json.dumps(value, default=_plain, separators=(",", ":"))
+
+
+def decode(kind: type[T], text: str) -> T:
+    """Build a `kind`, following its annotations; the text never says which class to build."""
+    try:
+        return typing.cast(T, _build(kind, json.loads(text)))
+    except (TypeError, ValueError, KeyError, AttributeError, RecursionError) as error:
+        raise InputError(f"not a valid {kind.__name__}: {error}") from None
+
+
+def _plain(value: Any) -> object:
+    if isinstance(value, np.ndarray):
+        return {"shape": value.shape, "data": value.ravel().tolist()}
+    if isinstance(value, np.generic):
+        return value.item()
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+@functools.cache
+def _hints(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
+
+
+def _build(kind: Any, data: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        (inner,) = set(arguments) - {type(None)}
+        return None if data is None else _build(inner, data)
+    if isinstance(data, dict) and origin is not Mapping and not dataclasses.is_dataclass(kind):
+        return np.array(data["data"], dtype=float).reshape(data["shape"])
+    if origin is Mapping:
+        return {key: _build(arguments[1], item) for key, item in data.items()}
+    if origin is tuple:
+        return tuple(_build(arguments[0], item) for item in data)
+    if kind in (str, int, float, bool):
+        return kind(data)
+    return kind(**{key: _build(_hints(kind)[key], item) for key, item in data.items()})

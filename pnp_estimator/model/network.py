@@ -1,0 +1,185 @@
+"""A network of subsystems, and the changes that plug one in or out."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.arrays import matrix
+from pnp_estimator.model.local import Advert, LocalProblem
+from pnp_estimator.model.names import check_name, ros_token
+from pnp_estimator.model.subsystem import Link, Subsystem
+
+MAX_SUBSYSTEMS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class PlugIn:
+    """Plug in a subsystem that the network knows, or a new one with the links to its children."""
+
+    name: str
+    subsystem: Subsystem | None = None
+    children: Mapping[str, Link] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Unplug:
+    """Unplug a subsystem. `force` records that it is gone, whoever is left uncertified."""
+
+    name: str
+    redesign: bool = False
+    force: bool = False
+
+
+Change = PlugIn | Unplug
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Network:
+    """Coupled subsystems on one sample grid. A link exists while both its ends are plugged."""
+
+    subsystems: tuple[Subsystem, ...]
+    sample_time: float
+    continuous: bool
+
+    def __init__(
+        self, subsystems: Iterable[Subsystem], *, sample_time: float, continuous: bool = False
+    ) -> None:
+        if not (math.isfinite(sample_time) and sample_time > 0):
+            raise InputError("must be a positive number of seconds", "sample_time")
+        given = tuple(subsystems)
+        if not 0 < len(given) <= MAX_SUBSYSTEMS:
+            raise InputError(f"needs 1 to {MAX_SUBSYSTEMS}, but has {len(given)}", "subsystems")
+        tokens: dict[str, str] = {}
+        for s in given:
+            if (token := ros_token(s.name)) in tokens:
+                raise InputError(f"the name is taken by {tokens[token]}", "subsystems", s.name)
+            tokens[token] = s.name
+        sizes = {s.name: len(s.A) for s in given}
+        vars(self).update(
+            subsystems=tuple(_fitted(s, sizes, bool(continuous)) for s in given),
+            sample_time=float(sample_time),
+            continuous=bool(continuous),
+        )
+
+    @cached_property
+    def _by_name(self) -> dict[str, Subsystem]:
+        return {s.name: s for s in self.subsystems}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._by_name
+
+    def __getitem__(self, name: str) -> Subsystem:
+        if name not in self:
+            raise InputError(_unknown(name, self._by_name))
+        return self._by_name[name]
+
+    @cached_property
+    def plugged(self) -> tuple[str, ...]:
+        """The names of the plugged subsystems."""
+        return tuple(s.name for s in self.subsystems if s.plugged)
+
+    def parents(self, name: str) -> dict[str, Link]:
+        """Return the links from the plugged parents of `name`."""
+        return {j: link for j, link in self[name].parents.items() if self[j].plugged}
+
+    def children(self, name: str) -> tuple[str, ...]:
+        """Return the plugged subsystems that `name` acts on when it is plugged."""
+        return tuple(i for i in self.plugged if name in self[i].parents)
+
+    def local(self, name: str) -> LocalProblem:
+        """Return all that the estimator of `name` gets to see."""
+        parents = self.parents(name)
+        return LocalProblem(
+            replace(self[name], parents=parents),
+            {j: Advert.of(self[j]) for j in parents},
+            self.sample_time,
+            self.continuous,
+        )
+
+    def after(self, change: Change) -> Network:
+        """Return the network with `change` made, or this very network if it is so already."""
+        check_name(change.name)
+        if isinstance(change, PlugIn) and change.subsystem is not None:
+            if change.subsystem.name != change.name:
+                raise InputError(f"the subsystem is called {change.subsystem.name}", change.name)
+            grown = self._with(change.subsystem, change.children)
+            if change.name not in self or not self[change.name].plugged:
+                return grown
+            if not all(_same(a, grown[a.name]) for a in self.subsystems):
+                raise InputError(
+                    f"{change.name} is plugged in already, with another definition; "
+                    "unplug it first or choose another name"
+                )
+            return self
+        plugged = isinstance(change, PlugIn)
+        if self[change.name].plugged == plugged:
+            return self
+        return replace(
+            self,
+            subsystems=tuple(
+                replace(s, plugged=plugged) if s.name == change.name else s for s in self.subsystems
+            ),
+        )
+
+    def _with(self, newcomer: Subsystem, children: Mapping[str, Link]) -> Network:
+        name = newcomer.name
+        for child in children:
+            if child == name or child not in self:
+                raise InputError(_unknown(child, set(self._by_name) - {name}), "children", child)
+        subsystems = {**self._by_name, name: replace(newcomer, plugged=True)}
+        for s in self.subsystems:
+            if s.name in children:
+                subsystems[s.name] = replace(s, parents={**s.parents, name: children[s.name]})
+            elif name in s.parents:
+                others = {j: link for j, link in s.parents.items() if j != name}
+                subsystems[s.name] = replace(s, parents=others)
+        return replace(self, subsystems=tuple(subsystems.values()))
+
+
+def _fitted(s: Subsystem, sizes: Mapping[str, int], continuous: bool) -> Subsystem:
+    """Check a subsystem against the others, and give its links' matrices their shapes."""
+    if s.rate_bound is not None and not continuous:
+        raise InputError("needs `continuous: true`", "subsystems", s.name, "rate_bound")
+    n, reshaped = len(s.A), {}
+    for j, link in s.parents.items():
+        try:
+            if j not in sizes:
+                raise InputError(_unknown(j, sizes))
+            if link.A.shape != (n, sizes[j]) or (
+                link.A_self is not None and link.A_self.shape != (n, n)
+            ):
+                reshaped[j] = Link(
+                    matrix(link.A, "A", n, sizes[j]),
+                    A_self=None if link.A_self is None else matrix(link.A_self, "A_self", n, n),
+                    use_output=link.use_output,
+                )
+        except InputError as error:
+            raise error.under("subsystems", s.name, "parents", j) from None
+    return replace(s, parents={**s.parents, **reshaped}) if reshaped else s
+
+
+def _unknown(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name[:100], list(known), n=1)
+    return f"there is no subsystem {name[:100]!r}" + (
+        f"; did you mean {close[0]}?" if close else ""
+    )
+
+
+def _same(a: object, b: object) -> bool:
+    """Compare by value, down through dataclasses, mappings and arrays."""
+    if a is b:
+        return True
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if type(a) is type(b) and (names := getattr(a, "__dataclass_fields__", None)):
+        return all(_same(getattr(a, name), getattr(b, name)) for name in names)
+    return type(a) is type(b) and a == b

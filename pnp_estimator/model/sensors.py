@@ -1,0 +1,25 @@
+"""Where a rig publishes a subsystem's inputs and outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One value: ``scale * field + offset``, from the messages of `type` on `topic`."""
+
+    topic: str
+    type: str
+    field: str
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """One channel per input and per output. `tolerance` is in seconds off the sample grid."""
+
+    u: tuple[Channel, ...]
+    y: tuple[Channel, ...]
+    tolerance: float | None = None

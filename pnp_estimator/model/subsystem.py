@@ -1,0 +1,169 @@
+"""One subsystem, as the user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.arrays import Array, matrix, numbers, vector
+from pnp_estimator.model.names import check_name
+from pnp_estimator.model.sensors import Sensors
+from pnp_estimator.model.zonotope import Bound, Zonotope, bound
+
+MAX_STATES = 64
+MAX_SIGNALS = 256
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Link:
+    """How a parent acts on a subsystem.
+
+    `A` is A_ij. `A_self` is added to the subsystem's own A while the link exists. `use_output` is
+    delta_ij: whether the estimator may use the parent's y.
+    """
+
+    A: Array
+    A_self: Array | None
+    use_output: bool
+
+    def __init__(
+        self, A: ArrayLike, *, A_self: ArrayLike | None = None, use_output: bool = True
+    ) -> None:
+        vars(self).update(
+            A=numbers(A, "A"),
+            A_self=None if A_self is None else numbers(A_self, "A_self"),
+            use_output=bool(use_output),
+        )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Subsystem:
+    """``x+ = A x + B u + sum(A_ij x_j) + D w`` and ``y = C x + v``, with its bounds.
+
+    The arguments are the keys of a subsystem in a scenario file. Each bound is a number, a list of
+    half-widths or a Zonotope. In a continuous network the first equation gives dx/dt.
+    """
+
+    name: str
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    error_bound: Zonotope
+    disturbance_bound: Zonotope
+    noise_bound: Zonotope
+    initial_estimate: Array
+    initial_error_bound: Zonotope | None
+    state_bound: Zonotope | None
+    rate_bound: Zonotope | None
+    input_bound: Zonotope | None
+    disturbance_per_step: bool
+    plugged: bool
+    parents: Mapping[str, Link]
+    state_names: tuple[str, ...]
+    state_units: tuple[str, ...]
+    output_names: tuple[str, ...]
+    output_units: tuple[str, ...]
+    grid_cells: tuple[tuple[int, int], ...]
+    sensors: Sensors | None
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        A: ArrayLike,
+        C: ArrayLike,
+        error_bound: Bound,
+        B: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        disturbance_bound: Bound = 0.0,
+        noise_bound: Bound = 0.0,
+        initial_estimate: ArrayLike = 0.0,
+        initial_error_bound: Bound | None = None,
+        state_bound: Bound | None = None,
+        rate_bound: Bound | None = None,
+        input_bound: Bound | None = None,
+        disturbance_per_step: bool = False,
+        plugged: bool = True,
+        parents: Mapping[str, Link] | None = None,
+        state_names: Sequence[str] = (),
+        state_units: Sequence[str] = (),
+        output_names: Sequence[str] = (),
+        output_units: Sequence[str] = (),
+        grid_cells: Sequence[tuple[int, int]] = (),
+        sensors: Sensors | None = None,
+    ) -> None:
+        check_name(name)
+        A = numbers(A, "A")
+        n = len(A) if A.ndim else 1
+        if not 0 < n <= MAX_STATES:
+            raise InputError(f"has {n} states; a subsystem has 1 to {MAX_STATES}", "A")
+        B = matrix(np.zeros((n, 0)) if B is None else B, "B", rows=n)
+        C = numbers(C, "C")
+        C = matrix(C if C.size else np.zeros((0, n)), "C", columns=n)
+        D = matrix(np.eye(n) if D is None else D, "D", rows=n)
+        m, p, r = B.shape[1], len(C), D.shape[1]
+        for key, count in (("B", m), ("C", p), ("D", r)):
+            if count > MAX_SIGNALS:
+                raise InputError(f"has {count} signals; the limit is {MAX_SIGNALS}", key)
+
+        def optional(value: Bound | None, key: str, size: int) -> Zonotope | None:
+            return None if value is None else bound(value, key, size)
+
+        vars(self).update(
+            name=name,
+            A=matrix(A, "A", n, n),
+            B=B,
+            C=C,
+            D=D,
+            error_bound=bound(error_bound, "error_bound", n),
+            disturbance_bound=bound(disturbance_bound, "disturbance_bound", r),
+            noise_bound=bound(noise_bound, "noise_bound", p),
+            initial_estimate=vector(initial_estimate, "initial_estimate", n),
+            initial_error_bound=optional(initial_error_bound, "initial_error_bound", n),
+            state_bound=optional(state_bound, "state_bound", n),
+            rate_bound=optional(rate_bound, "rate_bound", n),
+            input_bound=optional(input_bound, "input_bound", m),
+            disturbance_per_step=bool(disturbance_per_step),
+            plugged=bool(plugged),
+            parents=dict(sorted((parents or {}).items())),
+            state_names=_labels(state_names or [f"x{i}" for i in range(n)], "state_names", n),
+            state_units=_labels(state_units or [""] * n, "state_units", n),
+            output_names=_labels(output_names or [f"y{i}" for i in range(p)], "output_names", p),
+            output_units=_labels(output_units or [""] * p, "output_units", p),
+            grid_cells=tuple((int(row), int(column)) for row, column in grid_cells),
+            sensors=sensors,
+        )
+        self._check()
+
+    def _check(self) -> None:
+        try:
+            _ = self.error_bound.facets
+        except InputError as error:
+            raise error.under("error_bound") from None
+        if self.name in self.parents:
+            raise InputError("a subsystem cannot be its own parent", "parents", self.name)
+        if self.grid_cells and 4 * len(self.grid_cells) != len(self.A):
+            raise InputError("needs one cell for every four states", "grid_cells")
+        if self.sensors is not None:
+            for key, channels, count in (
+                ("u", self.sensors.u, self.B.shape[1]),
+                ("y", self.sensors.y, len(self.C)),
+            ):
+                if len(channels) != count:
+                    raise InputError(f"needs {count} entries, has {len(channels)}", "sensors", key)
+
+    @property
+    def start_set(self) -> Zonotope:
+        """Where the error lies at the start: `initial_error_bound`, or else E."""
+        return self.initial_error_bound or self.error_bound
+
+
+def _labels(labels: Sequence[str], key: str, count: int) -> tuple[str, ...]:
+    if isinstance(labels, str) or len(labels) != count:
+        raise InputError(f"must be a list of {count}", key)
+    return tuple(str(label) for label in labels)

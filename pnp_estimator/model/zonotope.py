@@ -1,0 +1,106 @@
+"""Zonotopes centred at the origin, kept as generators."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.arrays import Array, matrix, vector
+
+MAX_FACET_PAIRS = 1000
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Zonotope:
+    """The set of all ``generators @ d`` with every ``|d[i]| <= 1``."""
+
+    generators: Array
+
+    def __init__(self, generators: ArrayLike) -> None:
+        object.__setattr__(self, "generators", matrix(generators, "generators"))
+
+    @property
+    def half_widths(self) -> Array:
+        """The half-widths of the smallest box around the set."""
+        return np.abs(self.generators).sum(axis=1)
+
+    @cached_property
+    def facets(self) -> Array:
+        """H, one row per pair of facets, such that the set is all e with ``|H e| <= 1``.
+
+        Raises InputError for a flat set, or for more than MAX_FACET_PAIRS pairs.
+        """
+        G = self.generators[:, self.generators.any(axis=0)]
+        n, m = G.shape
+        widths = self.half_widths
+        if not widths.all() or np.linalg.matrix_rank(G / widths[:, None], tol=1e-9) < n:
+            raise InputError("must have a positive width in every direction")
+        G = G / widths[:, None]
+        if m == n:
+            return np.linalg.inv(G) / widths
+        if (pairs := math.comb(m, n - 1)) > MAX_FACET_PAIRS:
+            raise InputError(
+                f"{m} generators in {n} dimensions give up to {pairs} pairs of facets, and the "
+                f"limit is {MAX_FACET_PAIRS}; use fewer generators"
+            )
+        if n == 1:
+            return 1 / widths[:, None]
+        directions = G / np.linalg.norm(G, axis=0)
+        subsets = list(itertools.combinations(range(m), n - 1))
+        _, spread, axes = np.linalg.svd(directions.T[subsets])
+        normals = axes[spread[:, -1] > 1e-12, -1]
+        return normals / np.abs(normals @ G).sum(axis=1, keepdims=True) / widths
+
+    def contains(self, point: ArrayLike, *, tolerance: float = 1e-7) -> bool:
+        """Say whether `point` lies in ``(1 + tolerance)`` times the set, by a linear program."""
+        from scipy.optimize import linprog
+
+        widths = self.half_widths
+        e = vector(point, "point", len(widths))
+        if (np.abs(e) > (1 + tolerance) * widths).any():
+            return False
+        if not e.any():
+            return True
+        # Maximise t with G d = t e. Both sides are scaled so that the solver's tolerances are
+        # relative to the set and do not depend on units.
+        G, e = self.generators[widths > 0], e[widths > 0]
+        scaled = 1e3 * np.column_stack([G, -e]) / widths[widths > 0, None]
+        count = G.shape[1]
+        result = linprog(
+            np.append(np.zeros(count), -1),
+            A_eq=scaled,
+            b_eq=np.zeros(len(G)),
+            bounds=[(-1, 1)] * count + [(0, 2)],
+        )
+        if not result.success:
+            raise ArithmeticError(f"the membership test failed: {result.message}")
+        return bool(result.x[-1] * (1 + tolerance) >= 1)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """Draw a point with uniform coefficients: uniform in a box, bell-shaped in other sets."""
+        return self.generators @ rng.uniform(-1, 1, self.generators.shape[1])
+
+    def vertex(self, direction: ArrayLike) -> Array:
+        """Return a point of the set that lies farthest along `direction`."""
+        return self.generators @ np.sign(np.asarray(direction) @ self.generators)
+
+
+Bound = Zonotope | ArrayLike
+
+
+def bound(value: Bound, key: str, size: int) -> Zonotope:
+    """Return the set that a number, a list of half-widths or a Zonotope stands for."""
+    if isinstance(value, Zonotope):
+        if (rows := len(value.generators)) != size:
+            raise InputError(f"the generators must have {size} rows, but have {rows}", key)
+        return value
+    widths = vector(value, key, size)
+    if (widths < 0).any():
+        raise InputError("half-widths cannot be negative", key)
+    return Zonotope(np.diag(widths))
