@@ -1,4 +1,4 @@
-cmake_minimum_required(VERSION 3.15)
+cmake_minimum_required(VERSION 3.16)
 project(pnp_estimator)
 
 find_package(ament_cmake REQUIRED)
@@ -8,6 +8,21 @@ find_package(std_msgs REQUIRED)
 
 file(GLOB interfaces CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" msg/*.msg srv/*.srv)
 rosidl_generate_interfaces(${PROJECT_NAME} ${interfaces} DEPENDENCIES std_msgs)
+
+# Most of the build is spent parsing the same headers for each interface. ./run turns this on.
+option(PNP_QUICK_BUILD "Use unity builds and precompiled headers for the type support" OFF)
+if(PNP_QUICK_BUILD)
+  foreach(support c cpp fastrtps_c fastrtps_cpp introspection_cpp)
+    set(library ${PROJECT_NAME}__rosidl_typesupport_${support})
+    if(NOT TARGET ${library})
+      continue()
+    elseif(support STREQUAL "introspection_cpp")  # Its sources do not compile as one unit.
+      target_precompile_headers(${library} PRIVATE <algorithm> <array> <memory> <string> <vector>)
+    else()
+      set_target_properties(${library} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+    endif()
+  endforeach()
+endif()
 
 # CMake will not export an include folder from inside the source tree, where ./run keeps numpy.
 set(bindings ${PROJECT_NAME}__rosidl_generator_py)

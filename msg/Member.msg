@@ -11,3 +11,4 @@ string[] state_names
 string[] state_units
 int32[] grid_cells     # For a group of a mass array: row, column of each mass. Otherwise empty.
 string sensors         # JSON: where the bridge finds u and y. Empty if it is not bridged.
+bool starts_known      # It has an initial_error_bound, or no state_bound to start from.
