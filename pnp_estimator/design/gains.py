@@ -87,11 +87,11 @@ def side_by_side(rows: int, *blocks: Array) -> Array:
     return G[:, G.any(axis=0)]
 
 
-def merge_parallel(G: Array) -> tuple[Array, Array]:
+def merge_parallel(G: Array, tolerance: float) -> tuple[Array, Array]:
     """Return directions U and weights W >= 0 such that column c of G is ``+-U @ W[:, c]``.
 
     For any scales s >= 0, ``G diag(s)`` and ``U diag(W s)`` then generate the same set, up to
-    rounding. A spring and a damper between the same masses are parallel, for instance.
+    `tolerance`. A spring and a damper between the same masses are parallel, for instance.
     """
     directions: list[Array] = []
     weights: list[Array] = []
@@ -101,7 +101,7 @@ def merge_parallel(G: Array) -> tuple[Array, Array]:
             continue
         unit = column / size
         for direction, weight in zip(directions, weights, strict=True):
-            if min(np.abs(unit - direction).max(), np.abs(unit + direction).max()) <= 1e-15:
+            if min(np.abs(unit - direction).max(), np.abs(unit + direction).max()) <= tolerance:
                 weight[index] = size
                 break
         else:

@@ -1,4 +1,4 @@
-"""The design of one estimator, and its summary."""
+"""What goes into the design of one estimator, and what comes out."""
 
 from __future__ import annotations
 
@@ -6,7 +6,18 @@ from dataclasses import dataclass
 
 from pnp_estimator.design.certificate import Certificate
 from pnp_estimator.design.gains import Gains
-from pnp_estimator.model.local import LocalModel
+from pnp_estimator.model.local import LocalModel, LocalProblem
+from pnp_estimator.model.scenario import DesignOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One design to do. `old` gains are a candidate; with `keep`, they stay if they certify."""
+
+    problem: LocalProblem
+    options: DesignOptions
+    old: Gains | None = None
+    keep: bool = False
 
 
 @dataclass(frozen=True, eq=False)

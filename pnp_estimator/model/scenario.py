@@ -34,6 +34,10 @@ class DesignOptions:
         if self.decay_rate is not None and not 0 < self.decay_rate < 1:
             raise InputError("must lie strictly between 0 and 1", "decay_rate")
 
+    def may_use_output(self, link_allows: bool) -> bool:
+        """Return delta_ij: `parent_outputs`, where it is set, overrules the link."""
+        return link_allows if self.parent_outputs is None else self.parent_outputs
+
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:

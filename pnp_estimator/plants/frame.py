@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pnp_estimator.design.result import Design, Outcome
 from pnp_estimator.estimation.estimate import Estimate
@@ -23,7 +23,7 @@ class Frame:
     """The estimates of all subsystems that are plugged at `step`, and the designs in force.
 
     `truth` is empty unless the plant is simulated. `outcomes` answers the plug changes that were
-    asked for this step.
+    asked for this step. `samples` holds the step's (u, y), which the next estimates will use.
     """
 
     step: int
@@ -31,3 +31,4 @@ class Frame:
     designs: Mapping[str, Design]
     truth: Mapping[str, Array]
     outcomes: tuple[Outcome, ...] = ()
+    samples: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)

@@ -1,0 +1,73 @@
+"""The rules of a plug change: who designs, what decides it, and how the answer reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from pnp_estimator.design.result import Outcome, Verdict
+from pnp_estimator.model.network import Change, Network, PlugIn
+
+
+def touched(after: Network, change: Change) -> tuple[str, ...]:
+    """Return who needs a certificate for the network `after`: the newcomer and the children."""
+    children = after.children(change.name)
+    return (change.name, *children) if isinstance(change, PlugIn) else children
+
+
+def keeps_gains(change: Change) -> bool:
+    """Say whether the children keep their gains for as long as those still certify."""
+    return not isinstance(change, PlugIn) and not change.redesign
+
+
+def is_forced(change: Change) -> bool:
+    return not isinstance(change, PlugIn) and change.force
+
+
+def admitted(change: Change, verdicts: Iterable[Verdict]) -> bool:
+    return is_forced(change) or all(verdict.feasible for verdict in verdicts)
+
+
+def unchanged(change: Change) -> Outcome:
+    """Answer a request for what is so already."""
+    plug_in = isinstance(change, PlugIn)
+    message = f"{change.name} is {'plugged in' if plug_in else 'unplugged'} already"
+    return Outcome(change.name, plug_in, accepted=True, changed=False, message=message)
+
+
+def refused(change: Change, verdicts: Sequence[Verdict] = (), cause: str = "") -> Outcome:
+    """Answer with `cause`, or else with who refused and why."""
+    plug_in = isinstance(change, PlugIn)
+    cause = cause or ". ".join(f"{v.name} refuses: {v.reason}" for v in verdicts if not v.feasible)
+    verb = "plugged in" if plug_in else "unplugged"
+    message = f"{change.name} cannot be {verb}, and nothing has changed. {cause}"
+    return Outcome(change.name, plug_in, False, False, message, verdicts=tuple(verdicts))
+
+
+def accepted(
+    change: Change,
+    verdicts: Sequence[Verdict],
+    step: int,
+    e_guaranteed: bool,
+    *,
+    dry_run: bool = False,
+) -> Outcome:
+    plug_in = isinstance(change, PlugIn)
+    verb = "plugged in" if plug_in else "unplugged"
+    sentences = [f"{change.name} {'would be' if dry_run else 'is'} {verb} at step {step}."]
+    for label, names in (
+        ("New gains", [v.name for v in verdicts if v.feasible and not v.kept_gain]),
+        ("Old gains, certified again", [v.name for v in verdicts if v.feasible and v.kept_gain]),
+    ):
+        if names:
+            sentences.append(f"{label}: {', '.join(names)}.")
+    sentences += [f"{v.name} is left UNCERTIFIED: {v.reason}." for v in verdicts if not v.feasible]
+    e_guaranteed = e_guaranteed and all(verdict.feasible for verdict in verdicts)
+    sentences.append(
+        "Every error stays inside E throughout the switch."
+        if e_guaranteed
+        else "The published bounds hold throughout, but may reach outside E."
+    )
+    message = " ".join(sentences)
+    return Outcome(
+        change.name, plug_in, True, not dry_run, message, step, e_guaranteed, tuple(verdicts)
+    )

@@ -1,0 +1,72 @@
+"""Why a design is infeasible, and what would help."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pnp_estimator.design.certificate import Certificate
+from pnp_estimator.design.gains import DISTURBANCE, NOISE, Gains
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.local import LocalModel
+from pnp_estimator.model.scenario import DesignOptions
+from pnp_estimator.model.subsystem import Subsystem
+
+
+def refusal(
+    model: LocalModel, gains: Gains, certificate: Certificate, options: DesignOptions
+) -> str | None:
+    """Return None if the certificate admits the gains under `options`, or else the reason."""
+    c = certificate
+    if math.isinf(c.usage):
+        return (
+            f"no gain was found that makes the error decay (spectral radius {c.radius:.6g}); "
+            "a mode is barely visible in the outputs, so add or move a sensor"
+        )
+    if options.decay_rate is not None and c.radius > options.decay_rate:
+        return f"the error decays at {c.radius:.4g} at best; raise decay_rate"
+    if options.method == "lq" and max(c.beta, c.gamma) >= 1:
+        figures = f"beta {c.beta:.3g} and gamma {c.gamma:.3g} must both be below 1"
+        hint = "; the direct method asks for less" if c.usage < 1 else ""
+        return f"{figures}: {_largest_share(model, gains, c)}{hint}"
+    if c.usage >= 1:
+        return f"usage {c.usage:.3g} must be below 1: {_largest_share(model, gains, c)}"
+    return None
+
+
+def undetectable(s: Subsystem, value: complex, direction: Array) -> str:
+    """Describe a mode that the outputs do not show."""
+    states = ", ".join(s.state_names[i] for i in np.flatnonzero(direction > 0.3 * direction.max()))
+    eigenvalue = f"{value.real:.4g}" if abs(value.imag) < 1e-9 else f"{value:.4g}"
+    if abs(value) < 1 - 1e-6:
+        return (
+            f"the mode at {eigenvalue}, in {states}, is unobservable and slower than decay_rate; "
+            "measure one of those states, or raise decay_rate"
+        )
+    return (
+        f"the mode at {eigenvalue}, in {states}, is undetectable: it does not decay and no output "
+        "shows it; measure one of those states"
+    )
+
+
+def _largest_share(model: LocalModel, gains: Gains, certificate: Certificate) -> str:
+    s, facet = model.subsystem, certificate.tightest_facet
+    source = max(certificate.shares, key=lambda label: certificate.shares[label][facet])
+    normal = np.abs(s.error_bound.facets[facet] * s.error_bound.half_widths)
+    states = ", ".join(s.state_names[i] for i in np.flatnonzero(normal > 1e-3 * normal.max()))
+    if source == DISTURBANCE:
+        remedy = "lower disturbance_bound"
+    elif source.startswith(NOISE):
+        remedy = "use sensors with a lower noise_bound"
+    elif source.startswith("parent "):
+        parent = source.removeprefix("parent ")
+        remedy = f"tighten the error_bound of {parent}, weaken the link"
+        if parent not in gains.parents:
+            remedy += f", use outputs of {parent} that measure the coupled states"
+    else:
+        remedy = "shorten sample_time, tighten that parent's rate_bound"
+    return (
+        f"{source} takes {certificate.shares[source][facet]:.0%} of the bound on {states}; "
+        f"{remedy}, add a sensor, or widen the error_bound of {s.name}"
+    )

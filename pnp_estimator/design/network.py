@@ -1,0 +1,51 @@
+"""Many designs at once, offline."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+
+from pnp_estimator.design.local import run_job
+from pnp_estimator.design.pool import DesignPool
+from pnp_estimator.design.result import Design, Job
+from pnp_estimator.model.network import Network
+from pnp_estimator.model.scenario import DesignOptions
+from pnp_estimator.threads import cores
+
+_WORTH_A_POOL = 1.0  # Seconds of work left; a worker takes over half of that to start.
+
+
+def design_network(
+    network: Network,
+    options: DesignOptions | None = None,
+    *,
+    progress: Callable[[Design], None] | None = None,
+) -> dict[str, Design]:
+    """Design and certify every plugged subsystem. `progress` is called with each result."""
+    chosen = options or DesignOptions()
+    return run_jobs({name: Job(network.local(name), chosen) for name in network.plugged}, progress)
+
+
+def run_jobs(
+    jobs: Mapping[str, Job], progress: Callable[[Design], None] | None = None
+) -> dict[str, Design]:
+    """Work through the jobs here, while other cores take long queues from the far end."""
+    names, designs = list(jobs), {}
+    futures: dict[str, Future[Design]] = {}
+    pool = DesignPool(max(cores() - 1, 1))
+    try:
+        for index, name in enumerate(names):
+            began = time.monotonic()
+            if name in futures and not futures[name].cancel():
+                designs[name] = futures[name].result()
+            else:
+                designs[name] = run_job(jobs[name])
+            if progress:
+                progress(designs[name])
+            rest = len(names) - index - 1
+            if not futures and cores() > 1 and (time.monotonic() - began) * rest > _WORTH_A_POOL:
+                futures = {later: pool.submit(jobs[later]) for later in names[: index + 1 : -1]}
+    finally:
+        pool.close()
+    return designs

@@ -1,0 +1,142 @@
+"""A set that contains the error, carried from step to step at a fixed cost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pnp_estimator.model.arrays import Array
+
+_FOLD_EVERY = 32
+_MAX_KEPT = 8192
+_TABLE_TERMS = 4096
+
+
+class ErrorSet:
+    """The sum of a zonotope, an ellipsoid and an allowance for rounding, in scaled states.
+
+    Each step maps the set exactly and adds that step's generators. From time to time the
+    generators that matter least are folded into the ellipsoid, which can only enlarge the set.
+
+    Parameters
+    ----------
+    A
+        The error matrix of a step with no data missing.
+    fresh
+        The generators, as rows, that such a step adds at most.
+    directions
+        The rows along which `widths` measures, after the states themselves.
+    folded_share
+        The share of the settled set that may be left to the ellipsoid.
+    """
+
+    def __init__(self, A: Array, fresh: Array, directions: Array, folded_share: float) -> None:
+        self._n = n = len(A)
+        self._At = np.ascontiguousarray(A.T)
+        self._directions = np.vstack([np.eye(n), directions]).T.copy() if len(directions) else None
+        powers = _powers(A)
+        # A generator's weight is the size of all that it will yet add to the error.
+        self._metric = np.linalg.qr(powers.reshape(-1, n), mode="r").T.copy()
+        weights = np.linalg.norm(fresh @ powers.transpose(0, 2, 1) @ self._metric, axis=2)
+        dropped = np.cumsum(np.sort(weights, axis=None))
+        needed = int((dropped > folded_share * dropped.max(initial=0)).sum())
+        self._kept = min(needed, _MAX_KEPT) + 2 * n
+        # Balls of radius r, one a step since the last fold, add up to within r times this ellipsoid.
+        recent = powers[:_FOLD_EVERY].transpose(0, 2, 1)
+        self._period = len(recent)
+        self._spread = np.sqrt(self._period) * np.linalg.qr(recent.reshape(-1, n), mode="r")
+        self._spread_widths = np.linalg.norm(self._along(self._spread), axis=0)
+        self._allocate(n + self._kept + (self._period + 1) * len(fresh))
+        self.restart(np.zeros((0, n)))
+
+    def restart(self, generators: Array) -> None:
+        """Become the zonotope with these rows."""
+        self._rows[: self._n] = 0  # The ellipsoid: all d @ rows with |d|_2 <= 1.
+        self._count, self._age, self._rounding = self._n, 0, 0.0
+        self._append(generators)
+
+    def take_over(self, other: ErrorSet) -> None:
+        """Become the set that `other` is."""
+        other._fold()
+        self.restart(other._rows[self._n : other._count])
+        self._rows[: self._n] = other._rows[: self._n]
+
+    def generators(self) -> Array:
+        """Return the rows of a zonotope around the set."""
+        return np.vstack([self._rows[: self._count], self._rounding * self._spread])
+
+    def advance(self, fresh: Array, rounding: float, A: Array | None = None) -> None:
+        """Map by the usual matrix, or by `A`; then add `fresh` and a ball of radius `rounding`."""
+        if A is not None or self._age >= self._period:
+            self._fold()
+        count = self._count
+        np.dot(self._rows[:count], self._At if A is None else A.T, out=self._spare[:count])
+        self._rows, self._spare = self._spare, self._rows
+        self._append(fresh)
+        self._age += 1
+        if rounding > self._rounding:
+            self._rounding = rounding
+
+    def widths(self) -> Array:
+        """Return how far the set reaches along each state, then along each direction."""
+        n, count = self._n, self._count
+        if self._directions is None:
+            reach = np.abs(self._rows[:count], out=self._spare[:count])
+        else:
+            reach = np.abs(self._rows[:count] @ self._directions)
+        ellipsoid = reach[:n]
+        widths = self._ones[n:count].dot(reach[n:])
+        widths += np.sqrt(self._ones[:n].dot(ellipsoid * ellipsoid))
+        widths += self._rounding * self._spread_widths
+        return widths
+
+    def _along(self, rows: Array) -> Array:
+        return rows if self._directions is None else rows @ self._directions
+
+    def _allocate(self, size: int) -> None:
+        self._rows, self._spare = np.zeros((size, self._n)), np.zeros((size, self._n))
+        self._ones = np.ones(size)
+
+    def _append(self, rows: Array) -> None:
+        start, self._count = self._count, self._count + len(rows)
+        if self._count > len(self._rows):
+            old = self._rows[:start]
+            self._allocate(self._count)
+            self._rows[:start] = old
+        self._rows[start : self._count] = rows
+
+    def _fold(self) -> None:
+        """Put the allowance and the lightest generators into the ellipsoid.
+
+        For any weights w > 0, a sum of ellipsoids with shapes Q_i lies in the one with shape
+        ``sum(w) * sum(Q_i / w_i)``, by the Cauchy-Schwarz inequality. A generator is a flat one.
+        """
+        n = self._n
+        rows = self._rows[n : self._count]
+        shape, total = np.zeros((n, n)), 0.0
+        for part in (self._rows[:n], self._rounding * self._spread):
+            weight = float(np.linalg.norm(part @ self._metric)) + 1e-100
+            shape += part.T @ part / weight
+            total += weight
+        if (surplus := len(rows) - self._kept) > 0:
+            weighed = rows @ self._metric
+            weights = np.sqrt(np.einsum("ij,ij->i", weighed, weighed)) + 1e-100
+            order = np.argpartition(weights, surplus)
+            light, weights = rows[order[:surplus]], weights[order[:surplus]]
+            shape += (light.T / weights) @ light
+            total += float(weights.sum())
+            rows[: self._kept] = rows.take(order[surplus:], axis=0)
+            self._count = n + self._kept
+        shape *= total
+        shape.flat[:: n + 1] += 1e-13 * shape.trace() + 1e-200  # Outweighs the rounding above.
+        self._rows[:n] = np.linalg.cholesky(shape).T
+        self._age, self._rounding = 0, 0.0
+
+
+def _powers(A: Array) -> Array:
+    """Return A^0, A^1, ... until they have died out, or as far as is safe if they grow."""
+    powers, leap = np.eye(len(A))[None], A
+    while len(powers) < _TABLE_TERMS and (size := np.abs(leap).max()) < 1e6:
+        if len(powers) >= _FOLD_EVERY and size < 1e-3:
+            break
+        powers, leap = np.concatenate([powers, leap @ powers]), leap @ leap
+    return powers

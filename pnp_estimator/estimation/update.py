@@ -1,0 +1,211 @@
+"""The arithmetic of one step under one design: next estimate, residuals, and new error terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pnp_estimator.design.gains import (
+    coupling_matrix,
+    merge_parallel,
+    outside_sources,
+    side_by_side,
+)
+from pnp_estimator.design.result import Design
+from pnp_estimator.estimation.estimate import Estimate
+from pnp_estimator.model.arrays import LARGEST, Array
+
+_EPS = float(np.finfo(float).eps)
+_PARALLEL = 16 * _EPS
+_LEAST_ROUNDING = 1e-60  # Keeps a decaying bound clear of subnormal numbers.
+_ONE = np.ones(1)
+
+
+class Terms(NamedTuple):
+    """`x` is the next estimate. The other fields are in scaled states; see ErrorSet.advance."""
+
+    x: Array
+    fresh: Array
+    rounding: float
+    A: Array | None = None
+    impossible: int | None = None  # Index into Update.outputs of one that cannot be explained.
+    unbounded: str = ""  # What is missing, if no bound can be given without it.
+
+
+class Update:
+    """Everything in a step is linear in one vector z, so that one product does the usual step.
+
+    z stacks x, u, y, the widths of the error along the rows of C, and 1; then, for each parent,
+    its estimate, its extent and, where it is used, its y.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._model = model = design.model
+        self._gains = gains = design.gains
+        s = model.subsystem
+        self._scale = scale = s.error_bound.half_widths
+        n, (p, m) = len(scale), (len(s.C), model.B.shape[1])
+        self.A = (model.A + gains.L @ s.C) * scale / scale[:, None]
+
+        sizes = {"x": n, "u": m, "y": p, "reach": p, "one": 1}
+        for j, link in model.parents.items():
+            E = link.advert.error_bound.generators
+            sizes |= {f"x {j}": len(E), f"extent {j}": E.shape[1]}
+            if j in gains.parents:
+                sizes[f"y {j}"] = len(link.advert.C)
+        ends = np.cumsum(list(sizes.values()))
+        self._at = {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
+        self._parents = [(j, j in gains.parents) for j in model.parents]
+        pick = {key: np.eye(ends[-1])[at] for key, at in self._at.items()}
+
+        free = model.A @ pick["x"] + model.B @ pick["u"]
+        residuals = [pick["y"] - s.C @ pick["x"]]
+        limits = [pick["reach"] + s.noise_bound.half_widths[:, None] * pick["one"]]
+        ranges = [np.abs(s.C) @ scale]
+        self.outputs = [("", index) for index in range(p)]
+        outside = side_by_side(n, *outside_sources(model, gains).values())
+        columns, scales = [outside], [np.ones((outside.shape[1], 1)) * pick["one"]]
+        magnitude = np.zeros_like(free)  # Of each term before cancellation, for the rounding.
+        for j, link in model.parents.items():
+            advert, E = link.advert, link.advert.error_bound.generators
+            free += link.A @ pick[f"x {j}"]
+            size = np.abs(link.A)
+            if j in gains.parents:
+                residuals.append(pick[f"y {j}"] - advert.C @ pick[f"x {j}"])
+                noise = advert.noise_bound.half_widths[:, None] * pick["one"]
+                limits.append(np.abs(advert.C @ E) @ pick[f"extent {j}"] + noise)
+                ranges.append(np.abs(advert.C) @ advert.error_bound.half_widths)
+                self.outputs += [(j, index) for index in range(len(advert.C))]
+                size = size + np.abs(gains.parents[j]) @ np.abs(advert.C)
+            magnitude += size @ np.abs(E) @ pick[f"extent {j}"]
+            columns.append(coupling_matrix(model, gains, j) @ E)
+            scales.append(pick[f"extent {j}"])
+
+        self._free, self._residuals = free, np.vstack(residuals)
+        self._L = np.hstack([gains.L, *(gains.parents[j] for j, used in self._parents if used)])
+        directions, weights = merge_parallel(np.hstack(columns) / scale[:, None], _PARALLEL)
+        self._directions = directions.T.copy()
+        weights = weights @ np.vstack(scales)
+        self.fresh = self._directions * weights.sum(axis=1, keepdims=True)
+
+        # A residual is explained if both residual - limit and -residual - limit are below zero.
+        output_scale = np.concatenate(ranges)[:, None]
+        output_scale[output_scale == 0] = 1
+        residual, limit = self._residuals / output_scale, np.vstack(limits) / output_scale
+        self._checks = np.vstack([residual - limit, -residual - limit])
+        self._matrix = np.vstack([free - self._L @ self._residuals, self._checks, weights])
+        self._cuts = n, n + len(self._checks)
+
+        magnitude += np.abs(free) + np.abs(self._L) @ np.abs(self._residuals)
+        terms = np.count_nonzero(magnitude, axis=1).max() + 32  # 32: the merging, and the plant.
+        self._unit = terms * _EPS
+        self._rounding = self._unit * (
+            np.linalg.norm(magnitude / scale[:, None], axis=0)
+            + np.abs(weights).sum(axis=0)
+            + np.abs(self._checks).max(axis=0, initial=0)
+        )
+        self._rounding[self._at["one"]] += _LEAST_ROUNDING
+        own = (np.abs(model.A) + np.abs(gains.L) @ np.abs(s.C)) * scale / scale[:, None]
+        self._own_rounding = self._unit * float(np.linalg.norm(own.sum(axis=1)))
+        self._stand_in = np.zeros(ends[-1])
+
+    def __call__(
+        self,
+        now: Estimate,
+        reach: Array,
+        u: Array,
+        y: Array,
+        parents: Mapping[str, Estimate],
+        outputs: Mapping[str, Array],
+    ) -> Terms:
+        """Return the terms of the step from `now`, whose error reaches `reach` along C."""
+        parts = [now.x, u, y, reach, _ONE]
+        try:
+            for j, used in self._parents:
+                parent = parents[j]
+                parts += (parent.x, parent.extent, outputs[j]) if used else (parent.x, parent.extent)
+        except KeyError:
+            return self._irregular(now, reach, u, y, parents, outputs)
+        z = np.concatenate(parts)
+        size = np.abs(z)
+        if not size.max() <= LARGEST:
+            return self._irregular(now, reach, u, y, parents, outputs)
+        rounding = float(self._rounding.dot(size)) + self._own_rounding * now.share
+        result = self._matrix.dot(z)
+        n, end = self._cuts
+        if end > n and result[n:end].max() > rounding:
+            return self._irregular(now, reach, u, y, parents, outputs)
+        self._stand_in = z
+        return Terms(result[:n].copy(), self._directions * result[end:, None], rounding)
+
+    def _irregular(
+        self,
+        now: Estimate,
+        reach: Array,
+        u: Array,
+        y: Array,
+        parents: Mapping[str, Estimate],
+        outputs: Mapping[str, Array],
+    ) -> Terms:
+        """Take a step with data missing or impossible. An output that is left out has no gain."""
+        model, at, s = self._model, self._at, self._model.subsystem
+        z = np.full(len(self._rounding), np.nan)
+        z[at["x"]], z[at["u"]], z[at["y"]], z[at["reach"]], z[at["one"]] = now.x, u, y, reach, 1
+        for j, used in self._parents:
+            if j in parents:
+                z[at[f"x {j}"]], z[at[f"extent {j}"]] = parents[j].x, parents[j].extent
+            if used and j in outputs:
+                z[at[f"y {j}"]] = outputs[j]
+        known = np.abs(z) <= LARGEST
+        z[~known] = 0
+
+        sources, unbounded = [model.D @ s.disturbance_bound.generators], ""
+        if (absent := ~known[at["u"]]).any():
+            if s.input_bound is None:
+                unbounded = "an input is missing, and there is no input_bound"
+                z[at["u"]][absent] = self._stand_in[at["u"]][absent]
+            else:
+                sources.append(model.B[:, absent] @ s.input_bound.generators[absent])
+        errors = {}
+        for j, link in model.parents.items():
+            if known[at[f"extent {j}"]].all() and known[at[f"x {j}"]].all():
+                errors[j] = link.advert.error_bound.generators * z[at[f"extent {j}"]]
+            elif j in parents:
+                unbounded = f"{j} has no bound"
+            elif link.advert.state_bound is None:
+                unbounded = f"{j} is not heard, and has no state_bound"
+                z[at[f"x {j}"]] = self._stand_in[at[f"x {j}"]]
+            else:
+                errors[j] = link.advert.state_bound.generators  # Around an estimate of zero.
+        self._stand_in = z
+
+        rounding = float(self._rounding.dot(np.abs(z)))
+        count = len(self.outputs)
+        measured = np.concatenate([known[at[key]] for key in at if key.split()[0] == "y"])
+        checkable = np.tile(measured, 2) & ~self._checks[:, ~known].any(axis=1)
+        for j in model.parents.keys() - parents.keys():
+            checkable &= np.tile([owner != j for owner, _ in self.outputs], 2).astype(bool)
+        failed = np.flatnonzero(checkable & (self._checks @ z > rounding)) % max(count, 1)
+        if failed.size:
+            measured[:] = False
+        L = self._L * measured
+        x = self._free @ z - L @ (self._residuals @ z)
+        if failed.size or unbounded or now.share == np.inf:
+            impossible = int(failed.min()) if failed.size else None
+            return Terms(x, self.fresh, rounding, None, impossible, unbounded)
+
+        start = len(s.C)
+        sources.append(L[:, :start] @ s.noise_bound.generators)
+        for j, link in model.parents.items():
+            coupling = link.A
+            if j in self._gains.parents:
+                L_ij = L[:, start : start + len(link.advert.C)]
+                coupling, start = coupling + L_ij @ link.advert.C, start + len(link.advert.C)
+                sources.append(L_ij @ link.advert.noise_bound.generators)
+            sources += [coupling @ errors[j], link.hold_error]
+        fresh = side_by_side(len(x), *sources).T / self._scale
+        rounding += self._own_rounding * now.share + self._unit * float(np.abs(fresh).sum())
+        A = (model.A + L[:, : len(s.C)] @ s.C) * self._scale / self._scale[:, None]
+        return Terms(x, fresh, rounding, A)

@@ -1,0 +1,144 @@
+"""A simulated plant with seeded disturbances, in discrete time or as the physical whole."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.discretise import discretise
+from pnp_estimator.model.network import Network
+from pnp_estimator.model.scenario import SimulationOptions
+from pnp_estimator.model.subsystem import Subsystem
+
+_BATCH = 64  # Steps of signals and random numbers that are drawn at once.
+
+
+class _Part:
+    """One subsystem's state and signals. It has its own random stream, whoever else is plugged."""
+
+    def __init__(self, s: Subsystem, options: SimulationOptions, step: int) -> None:
+        self._subsystem, self._options = s, options
+        self._rng = np.random.default_rng([options.seed, zlib.crc32(s.name.encode()), step])
+        start = s.start_set.generators
+        self.x = s.initial_estimate + start @ self._draw(1, start.shape[1])[0]
+        if s.name in options.initial_states:
+            self.x = np.array(options.initial_states[s.name], dtype=float)
+        self._first = self._end = step
+
+    def signals(self, step: int) -> tuple[Array, Array, Array]:
+        """Return u, w and the sensor noise, which is NaN where a measurement drops out."""
+        if step >= self._end:
+            self._refill(step)
+        index = step - self._first
+        return self._u[index], self._w[index], self._v[index]
+
+    def _draw(self, *shape: int) -> Array:
+        numbers = self._rng.uniform(-1, 1, shape)
+        return np.sign(numbers) if self._options.disturbance == "vertex" else numbers
+
+    def _refill(self, step: int) -> None:
+        s, options = self._subsystem, self._options
+        self._first, self._end = step, step + _BATCH
+        signal = options.inputs.get(s.name, options.input)
+        angle = np.arange(step, self._end)[:, None] * np.array(signal.frequency) + signal.phase
+        self._u = np.zeros((_BATCH, s.B.shape[1])) + signal.offset + signal.amplitude * np.sin(angle)
+        on = float(options.disturbance != "none")
+        W, V = s.disturbance_bound.generators, s.noise_bound.generators
+        self._w = on * options.disturbance_scale * self._draw(_BATCH, W.shape[1]) @ W.T
+        self._v = on * self._draw(_BATCH, V.shape[1]) @ V.T
+        self._v[self._rng.random(self._v.shape) < options.dropout] = np.nan
+
+
+class SimulatedPlant:
+    """Call `samples`, then `advance`, for each step; `switch` goes before `samples`."""
+
+    def __init__(self, network: Network, options: SimulationOptions) -> None:
+        self.step = 0
+        self._options = options
+        self._parts: dict[str, _Part] = {}
+        self._matrices: dict[str, tuple[tuple[str, ...], Array]] = {}
+        self.switch(network)
+
+    @property
+    def states(self) -> dict[str, Array]:
+        return {name: part.x for name, part in self._parts.items()}
+
+    def switch(self, network: Network) -> None:
+        """Go on with other links. A newcomer starts within its initial error bound."""
+        self.network = network
+        self._parts = {
+            name: self._parts.get(name) or _Part(network[name], self._options, self.step)
+            for name in network.plugged
+        }
+        known, self._matrices = self._matrices, {}
+        for name in network.plugged:
+            parents = tuple(network.parents(name))
+            if name not in known or known[name][0] != parents:
+                model = discretise(network.local(name))
+                blocks = [model.A, model.B, model.D, *(k.A for k in model.parents.values())]
+                known[name] = parents, np.hstack(blocks)
+            self._matrices[name] = known[name]
+        if self._options.physical and network.plugged:
+            self._whole = _whole_plant(network)
+
+    def samples(self) -> dict[str, tuple[Array, Array]]:
+        """Return u and y of every plugged subsystem at this step."""
+        samples = {}
+        for name, part in self._parts.items():
+            u, _, v = part.signals(self.step)
+            samples[name] = u, self.network[name].C.dot(part.x) + v
+        return samples
+
+    def advance(self) -> None:
+        states = self.states
+        if self._options.physical and states:
+            self._integrate()
+        else:
+            for name, part in self._parts.items():
+                parents, matrix = self._matrices[name]
+                u, w, _ = part.signals(self.step)
+                part.x = matrix.dot(np.concatenate([part.x, u, w, *[states[j] for j in parents]]))
+        self.step += 1
+
+    def _integrate(self) -> None:
+        """Integrate the coupled plant exactly over one sample, with only u and w held."""
+        from scipy.sparse.linalg import expm_multiply
+
+        forces, kicks = [], []
+        for name, part in self._parts.items():
+            s = self.network[name]
+            u, w, _ = part.signals(self.step)
+            forces.append(s.B @ u + (0 if s.disturbance_per_step else s.D @ w))
+            kicks.append(s.D @ w if s.disturbance_per_step else np.zeros(len(s.A)))
+        matrix, scale = self._whole
+        z = np.concatenate([*self.states.values(), *forces]) / np.tile(scale, 2)
+        z = matrix @ z if isinstance(matrix, np.ndarray) else expm_multiply(matrix, z)
+        x = z[: len(scale)] * scale + np.concatenate(kicks)
+        for part in self._parts.values():
+            part.x, x = x[: len(part.x)], x[len(part.x) :]
+
+
+def _whole_plant(network: Network) -> tuple[Any, Array]:
+    """Return the map of (state, held force) over a sample, or its sparse logarithm if it is large.
+
+    Both act on states divided by the second result, so that accuracy does not depend on units.
+    """
+    from scipy import linalg, sparse
+
+    names = network.plugged
+    index = {name: i for i, name in enumerate(names)}
+    blocks: list[list[Any]] = [[None] * len(names) for _ in names]
+    for i, name in enumerate(names):
+        links = network.parents(name)
+        own = network[name].A + sum(k.A_self for k in links.values() if k.A_self is not None)
+        blocks[i][i] = sparse.coo_matrix(own)
+        for j, link in links.items():
+            blocks[i][index[j]] = sparse.coo_matrix(link.A)
+    scale = np.concatenate([network[name].error_bound.half_widths for name in names])
+    A = sparse.diags(1 / scale) @ sparse.bmat(blocks) @ sparse.diags(scale)
+    zero = sparse.coo_matrix(A.shape)
+    lifted = network.sample_time * sparse.bmat([[A, sparse.identity(len(scale))], [zero, zero]])
+    return linalg.expm(lifted.toarray()) if len(scale) <= 512 else lifted.tocsr(), scale
