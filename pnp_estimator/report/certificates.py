@@ -1,0 +1,74 @@
+"""The report's tables of certificates, with what takes up each bound."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pnp_estimator.design.gains import DISTURBANCE, NOISE
+from pnp_estimator.model.subsystem import Subsystem
+from pnp_estimator.report.markup import Markup, join, legend, table, tag
+from pnp_estimator.report.style import at_most, percent
+from pnp_estimator.report.trace import Stage, Trace
+
+_HEAD = ("Parents", "beta", "gamma", "Usage", "What makes up the usage, on the tightest state")
+_NAMED = 4
+
+
+def certificates(traces: Iterable[Trace]) -> Markup:
+    """Tabulate the last design of each trace."""
+    rows = (
+        [link_to(trace), *_cells(trace.subsystem, trace.stages[-1])]
+        for trace in traces
+        if trace.stages
+    )
+    key = legend(
+        ("parent", "a parent's error"),
+        ("disturbance", "disturbance"),
+        ("noise", "sensor noise"),
+        ("hold", "holding a parent's state over a sample"),
+    )
+    return join([key, table(("Subsystem", *_HEAD), rows, "certificates")])
+
+
+def history(trace: Trace) -> Markup:
+    """Tabulate the designs that one subsystem went through."""
+    rows = ([str(stage.step), *_cells(trace.subsystem, stage)] for stage in trace.stages)
+    return table(("From step", *_HEAD), rows, "certificates")
+
+
+def link_to(trace: Trace) -> Markup:
+    return tag("a", trace.label, href=f"#at-{trace.label}")
+
+
+def _cells(s: Subsystem, stage: Stage) -> list[str]:
+    c = stage.certificate
+    refusal = tag("p", f"Not certified: {stage.reason}", cls="bad") if stage.reason else ""
+    parents = ", ".join(stage.parents) or "none"
+    shares = join([_shares(s, stage), refusal])
+    return [parents, at_most(c.beta), at_most(c.gamma), percent(c.usage), shares]
+
+
+def _shares(s: Subsystem, stage: Stage) -> str:
+    c = stage.certificate
+    if not c.shares:
+        return "" if stage.reason else "Nothing drives the error."
+    facet = c.tightest_facet
+    shares = sorted(((float(v[facet]), source) for source, v in c.shares.items()), reverse=True)
+    normal = np.abs(s.error_bound.facets[facet] * s.error_bound.half_widths)
+    states = ", ".join(s.state_names[i] for i in np.flatnonzero(normal > 1e-3 * normal.max()))
+    total = sum(share for share, _ in shares) or 1.0
+    words = [f"{source} {percent(share)}" for share, source in shares]
+    parts = (
+        tag("i", cls=_kind(source), style=f"width:{100 * share / total:.2f}%", title=text)
+        for (share, source), text in zip(shares, words, strict=True)
+    )
+    named = words[: min(_NAMED, max(1, sum(share >= 1e-3 * c.usage for share, _ in shares)))]
+    rest = f" and {len(words) - len(named)} smaller" if len(named) < len(words) else ""
+    return join([tag("span", *parts, cls="bar"), f"{states}: {', '.join(named)}{rest}"])
+
+
+def _kind(source: str) -> str:
+    kinds = {"parent ": "parent", DISTURBANCE: "disturbance", NOISE: "noise"}
+    return next((kind for start, kind in kinds.items() if source.startswith(start)), "hold")

@@ -1,0 +1,126 @@
+"""Collects the frames of a run for the report, in memory that does not grow with its length."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.scenario import Scenario
+from pnp_estimator.model.subsystem import Subsystem
+from pnp_estimator.plants.frame import Frame
+from pnp_estimator.report.trace import Trace
+
+PLUGGED, UNPLUGGED, REFUSED, BROKEN = "plugged in", "unplugged", "refused", "bound broken"
+
+_CELLS = 2**18  # States times columns of time.
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that happened to a subsystem. `kind` is a status or one of the words above."""
+
+    step: int
+    name: str
+    kind: str
+    text: str = ""
+
+
+class Notes:
+    """Keeps the first `size` notes and the last `size`, and counts the rest."""
+
+    def __init__(self, size: int = 100) -> None:
+        self.count = 0
+        self.first: list[Note] = []
+        self.last: deque[Note] = deque(maxlen=size)
+        self._size = size
+
+    def add(self, note: Note) -> None:
+        (self.first if self.count < self._size else self.last).append(note)
+        self.count += 1
+
+    def __iter__(self) -> Iterator[Note]:
+        yield from self.first
+        yield from self.last
+
+
+class Recorder:
+    """Takes frames with rising steps. Column i holds `width` steps from ``first + i * width``."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.traces: list[Trace] = []
+        self.plugged: frozenset[str] = frozenset()
+        self.changes, self.status_changes, self.breaches = Notes(), Notes(), Notes()
+        self.frames = self.first = self.last = 0
+        self.width = 1
+        self.change_columns: dict[tuple[int, str], Note] = {}
+        self.latest: dict[str, Trace] = {}
+        self._breaking: set[str] = set()
+        states = sum(len(s.A) for s in scenario.network.subsystems)
+        self._columns = 2 ** int(np.clip(np.log2(_CELLS / states), 5, 9))
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The first step of each column in use, and the step after the last."""
+        return np.append(np.arange(self.first, self.last + 1, self.width), self.last + 1)
+
+    def add(self, frame: Frame) -> None:
+        step, column = frame.step, self._advance(frame.step)
+        for outcome in frame.outcomes:
+            if outcome.changed or not outcome.accepted:
+                done = PLUGGED if outcome.plug_in else UNPLUGGED
+                at = outcome.step if outcome.changed and outcome.step else step
+                note = Note(at, outcome.name, done if outcome.changed else REFUSED, outcome.message)
+                self.changes.add(note)
+                self.change_columns.setdefault((column, note.kind), note)
+        for name, estimate in frame.estimates.items():
+            design = frame.designs.get(name)
+            trace = self._trace(design.model.subsystem if design else self.scenario.network[name])
+            if design:
+                trace.follow(step, design)
+            before = trace.status if name in self.plugged else ""
+            if not trace.add(step, column, estimate, frame.truth.get(name)):
+                self._breaking.discard(name)
+            elif name not in self._breaking:
+                self._breaking.add(name)
+                self.breaches.add(Note(step, name, BROKEN, "The true error leaves its bound."))
+            if before and trace.status != before:
+                self.status_changes.add(Note(step, name, trace.status, estimate.reason))
+        # A frame of a ROS run can lack the estimate of a subsystem that is still plugged in.
+        self.plugged = frozenset(frame.estimates.keys() | frame.designs.keys())
+
+    def _advance(self, step: int) -> int:
+        if not self.frames:
+            self.first = step
+        elif step <= self.last:
+            raise InputError(f"step {step} follows {self.last}; steps must rise")
+        self.frames, self.last = self.frames + 1, step
+        while step - self.first >= self._columns * self.width:
+            self.width *= 2
+            self.change_columns = {(c // 2, k): n for (c, k), n in self.change_columns.items()}
+            for trace in self.traces:
+                trace.halve()
+        return (step - self.first) // self.width
+
+    def _trace(self, s: Subsystem) -> Trace:
+        """Return the trace of `s`: a new one if its name has come back with other states."""
+        trace = self.latest.get(s.name)
+        if trace is None or trace.subsystem is not s:
+            namesakes = [t for t in self.traces if t.subsystem.name == s.name] if trace else []
+            trace = next((t for t in namesakes if _alike(t.subsystem, s)), None)
+            if trace is None:
+                label = f"{s.name} ({len(namesakes) + 1})" if namesakes else s.name
+                trace = Trace(s, label, self._columns)
+                self.traces.append(trace)
+            trace.subsystem, self.latest[s.name] = s, trace
+        return trace
+
+
+def _alike(a: Subsystem, b: Subsystem) -> bool:
+    return (a.state_names, a.state_units) == (b.state_names, b.state_units) and np.array_equal(
+        a.error_bound.generators, b.error_bound.generators
+    )

@@ -1,0 +1,29 @@
+"""Colours and figures that the report, the markers and the terminal have in common."""
+
+from __future__ import annotations
+
+import math
+from decimal import ROUND_CEILING, Context, Decimal
+
+from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, STALE
+
+COLOURS = {CERTIFIED: "#2e9e63", CONVERGING: "#e8a317", STALE: "#6b8cae", INCONSISTENT: "#b23aa6"}
+GREY = "#8a9099"
+
+
+def at_most(value: float, digits: int = 3) -> str:
+    """Return `value` rounded up, so that what is printed of an upper bound is one too."""
+    if not math.isfinite(value):
+        return "inf"
+    rounded = Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))
+    return f"{float(rounded):.{max(digits, 5)}g}"
+
+
+def percent(share: float) -> str:
+    """Return an upper bound on a share of E in per cent."""
+    if not share < math.inf:
+        return "no bound"
+    if share >= 100:
+        return f"{at_most(share, 2)} x"
+    hundredths = float(Decimal(repr(float(share))) * 100)
+    return f"{at_most(hundredths, 2) if hundredths < 100 else math.ceil(hundredths)} %"

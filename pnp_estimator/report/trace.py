@@ -1,0 +1,108 @@
+"""One subsystem's run, kept as the extremes over a fixed number of stretches of time."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.design.certificate import Certificate
+from pnp_estimator.design.result import Design
+from pnp_estimator.estimation.estimate import STALE, Estimate
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.subsystem import Subsystem
+from pnp_estimator.report.style import COLOURS
+
+# Each is kept as a maximum, so the lower ends are kept negated. `broken` is 0 or 1.
+_BY_STATE = ("estimate", "-estimate", "upper", "-lower", "bound")
+_WITH_TRUTH = ("truth", "-truth", "error", "broken")
+_OVERALL = ("share", "error share", "any broken", *COLOURS)
+_DESIGNS_KEPT = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A design in force from `step` on. `parents` says whose output is used."""
+
+    step: int
+    parents: dict[str, bool]
+    certificate: Certificate
+    reason: str | None
+
+
+class Trace:
+    """Maxima by column of time, NaN where there were no data, and exact totals.
+
+    A broken bound and each status have a channel of their own, so merging columns loses neither.
+    """
+
+    def __init__(self, subsystem: Subsystem, label: str, columns: int) -> None:
+        self.subsystem, self.label = subsystem, label
+        self.stages: deque[Stage] = deque(maxlen=_DESIGNS_KEPT)
+        self.status, self.share, self.last_step = "", math.inf, 0
+        self.bound = np.full(len(subsystem.A), np.inf)
+        self.statuses: Counter[str] = Counter()
+        self.checked = self.broken = self.unbounded = 0
+        self._design: Design | None = None
+        n = len(subsystem.A)
+        self._by_state = np.full((columns, len(_BY_STATE + _WITH_TRUTH), n), np.nan)
+        self._overall = np.full((columns, len(_OVERALL)), np.nan)
+
+    def __getitem__(self, channel: str) -> Array:
+        """Return a channel: one row per column of time, and one entry per state if it has them."""
+        if channel in _OVERALL:
+            return self._overall[:, _OVERALL.index(channel)]
+        return self._by_state[:, (_BY_STATE + _WITH_TRUTH).index(channel)]
+
+    def peak(self, channel: str) -> Array:
+        """Return a channel's maximum over the whole run."""
+        return np.fmax.reduce(self[channel])
+
+    def follow(self, step: int, design: Design) -> None:
+        if design is self._design:
+            return
+        self._design = design
+        parents = {j: j in design.gains.parents for j in design.model.parents}
+        last = self.stages[-1] if self.stages else None
+        if not last or (last.parents, last.certificate.usage) != (
+            parents,
+            design.certificate.usage,
+        ):
+            self.stages.append(Stage(step, parents, design.certificate, design.reason))
+
+    def add(self, step: int, column: int, estimate: Estimate, truth: Array | None) -> bool:
+        """Record one step, and say whether its error lies outside what was claimed."""
+        current = estimate.step == step
+        self.status, self.last_step = estimate.status if current else STALE, step
+        self.statuses[self.status] += 1
+        overall = self._overall[column]
+        overall[_OVERALL.index(self.status)] = 1
+        if not current:  # It says nothing of this step.
+            self.share, self.bound = math.inf, np.full_like(self.bound, np.inf)
+            return False
+        x, self.bound, self.share = estimate.x, estimate.bound, estimate.share
+        self.unbounded += self.share == math.inf
+        rows = [x, -x, x + self.bound, self.bound - x, self.bound]
+        reached, broken = math.nan, False
+        if truth is not None and np.isfinite(truth).all():
+            error = truth - x
+            size = np.abs(error)
+            outside = ~(size <= self.bound)
+            rows += [truth, -truth, size, outside]
+            reached = float(np.abs(self.subsystem.error_bound.facets.dot(error)).max())
+            broken = bool(outside.any()) or reached > self.share * (1 + 1e-12)
+            self.checked += 1
+            self.broken += broken
+        kept = self._by_state[column, : len(rows)]
+        np.fmax(kept, rows, out=kept)
+        np.fmax(overall[:3], (self.share, reached, broken), out=overall[:3])
+        return broken
+
+    def halve(self) -> None:
+        """Merge the columns in pairs, which frees the second half."""
+        for data in (self._by_state, self._overall):
+            half = len(data) // 2
+            data[:half] = np.fmax(data[0::2], data[1::2])
+            data[half:] = np.nan
