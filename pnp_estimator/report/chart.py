@@ -29,7 +29,7 @@ def log_range(limit: float, bound: Array, error: Array) -> tuple[float, float]:
     bound, error = (v[np.isfinite(v) & (v > 0)] for v in (bound, error))
     high = min(max(limit, bound.max(initial=0), error.max(initial=0)), limit * 1e6)
     low = min(limit / 5, bound.min(initial=limit), np.median(error) if error.size else limit)
-    return max(low / 4, min(high / 10**_DECADES, limit / 100)), high * 2
+    return float(max(low / 4, min(high / 10**_DECADES, limit / 100))), float(high * 2)
 
 
 def ticks(low: float, high: float, count: int, finest: float = 0.0) -> list[float]:

@@ -89,6 +89,6 @@ def _largest(e: Experiment) -> Markup:
     values = min(max(shares.min() / 2, 1e-16), 1e-3), 2 * max(shares.max(), 1)
     title = f"Largest error as a share of E, {_outputs(e)}"
     chart = Chart(title, (0, len(e.shares) - 1), values, log=True, height=170)
-    chart.line(starts, shares, "error")
+    chart.line(starts.astype(float), shares, "error")
     chart.level(1, "limit")
     return chart.svg()

@@ -1,4 +1,4 @@
-"""Where the subsystems and their links go in a picture. y points down, and neighbours are 1 apart."""
+"""Where subsystems and links go in a picture. y points down, and neighbours are 1 apart."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ _SPECTRAL = 512
 def place(
     parents: Mapping[str, Collection[str]], cells: Mapping[str, Sequence[tuple[int, int]]]
 ) -> dict[str, Array]:
-    """Return (x, y) for each key of `parents`. `cells` has the (row, column) of groups of masses."""
+    """Return (x, y) for each key of `parents`. `cells` has the masses' (row, column)."""
     names = list(parents)
     count = len(names)
     corners = [min(cells[name]) for name in names if cells.get(name)]
+    points: Array
     if count < 2:
         points = np.zeros((count, 2))
     elif len(set(corners)) == count:

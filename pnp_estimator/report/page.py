@@ -11,8 +11,8 @@ from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.report import details, overview
 from pnp_estimator.report.certificates import certificates, link_to
 from pnp_estimator.report.markup import Markup, table, tag, write_page
-from pnp_estimator.report.recorder import BROKEN, Notes, Recorder
-from pnp_estimator.report.style import percent
+from pnp_estimator.report.recorder import Notes, Recorder
+from pnp_estimator.report.style import BROKEN, percent
 from pnp_estimator.report.trace import Trace
 
 MOST_SUBSYSTEMS = 128  # That get charts. The tables have them all.

@@ -12,16 +12,17 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.model.subsystem import Subsystem
 from pnp_estimator.plants.frame import Frame
+from pnp_estimator.report.style import BROKEN
 from pnp_estimator.report.trace import Trace
 
-PLUGGED, UNPLUGGED, REFUSED, BROKEN = "plugged in", "unplugged", "refused", "bound broken"
+PLUGGED, UNPLUGGED, REFUSED = "plugged in", "unplugged", "refused"
 
 _CELLS = 2**18  # States times columns of time.
 
 
 @dataclass(frozen=True)
 class Note:
-    """Something that happened to a subsystem. `kind` is a status or one of the words above."""
+    """Something that happened to a subsystem. `kind` is a status, a plug change or BROKEN."""
 
     step: int
     name: str

@@ -7,8 +7,10 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, STALE
 
+BROKEN = "bound broken"
+
 COLOURS = {CERTIFIED: "#2e9e63", CONVERGING: "#e8a317", STALE: "#6b8cae", INCONSISTENT: "#b23aa6"}
-GREY = "#8a9099"
+GREY, RED = "#8a9099", "#e5383b"
 
 
 def at_most(value: float, digits: int = 3) -> str:
