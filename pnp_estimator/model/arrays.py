@@ -35,7 +35,7 @@ def matrix(
     """Return `value` as a matrix. A number or a flat list will do where the shape is clear."""
     array = numbers(value, key)
     if array.ndim < 2:
-        if rows == array.size and columns in (None, 1):
+        if (rows == array.size and columns in (None, 1)) or (columns == 1 and rows is None):
             array = array.reshape(-1, 1)
         elif (columns == array.size and rows in (None, 1)) or (rows == 1 and columns is None):
             array = array.reshape(1, -1)
