@@ -103,7 +103,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Link):
         return _without(value, {"A_self": None, "use_output": True})
     if dataclasses.is_dataclass(value):
-        defaults = {
+        defaults: dict[str, Any] = {
             field.name: {} if field.default_factory is dict else _plain(field.default)
             for field in dataclasses.fields(value)
         }

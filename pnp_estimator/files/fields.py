@@ -20,7 +20,7 @@ def parse_field(path: str) -> tuple[tuple[str, int | str | None], ...]:
     """Return the parts of `path`: each a field, with an index, an entry's name or neither."""
     if not re.fullmatch(rf"{_PART}(\.{_PART})*", path):
         raise InputError(
-            f"{quoted(path)} is no field path like data, data[2], position[elbow] or pose.position.x"
+            f"{quoted(path)} is not a field such as data[2], position[elbow] or pose.position.x"
         )
     return tuple(
         (field, int(entry) if re.fullmatch("[0-9]{1,9}", entry) else entry.strip("'\"") or None)

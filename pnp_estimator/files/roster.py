@@ -14,23 +14,28 @@ class Entry(NamedTuple):
     inputs: int
     outputs: int
     sensors: Sensors | None
+    from_start: bool
+    varies: bool = False  # The schedule gives it other signals or sensors at some step.
 
 
 def roster(scenario: Scenario) -> dict[str, Entry]:
     """Return all that are plugged at some step. One that is redefined has its largest sizes."""
     known = {s.name: s for s in scenario.network.subsystems}
     members = [s for s in known.values() if s.plugged]
+    from_start = set(scenario.network.plugged)
     for change in (event.change for event in scenario.schedule):
         if isinstance(change, PlugIn):
             known[change.name] = change.subsystem or known[change.name]
             members.append(known[change.name])
     entries: dict[str, Entry] = {}
     for s in members:
-        old = entries.get(s.name, Entry(0, 0, 0, None))
-        entries[s.name] = Entry(
-            max(old.states, len(s.A)),
-            max(old.inputs, s.B.shape[1]),
-            max(old.outputs, len(s.C)),
-            old.sensors or s.sensors,
+        new = Entry(len(s.A), s.B.shape[1], len(s.C), s.sensors, s.name in from_start)
+        old = entries.get(s.name, new)
+        entries[s.name] = old._replace(
+            states=max(old.states, new.states),
+            inputs=max(old.inputs, new.inputs),
+            outputs=max(old.outputs, new.outputs),
+            varies=old.varies
+            or (old.inputs, old.outputs, old.sensors) != (new.inputs, new.outputs, new.sensors),
         )
     return {name: entries[name] for name in known if name in entries}

@@ -68,11 +68,11 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def likely(word: str, known: Iterable[str]) -> str:
+def likely(word: str, known: Iterable[str], question: str = "; did you mean {}?") -> str:
     """Return the end of a message that suggests the closest of `known`, if any is close."""
     spelling = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word[:100].lower(), spelling, n=1)
-    return f"; did you mean {spelling[close[0]]}?" if close else ""
+    return question.format(spelling[close[0]]) if close else ""
 
 
 def _encoding(start: bytes) -> str:
