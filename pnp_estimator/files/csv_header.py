@@ -25,6 +25,12 @@ class Header:
     seconds: float | None
     signals: dict[str, tuple[list[int], list[int]]]
 
+    def check_units(self, cells: list[str]) -> None:
+        """Refuse a row of units that gives the time another unit than the header does."""
+        unit = cells[self.clock].strip("[]()").lower()
+        if self.seconds is not None and _SECONDS.get(unit) != self.seconds and unit:
+            raise InputError(f"the time is in {quoted(unit)}; put the unit as in `time [ms]`")
+
 
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":

@@ -64,7 +64,7 @@ class _Table:
         self._origin = 0, 0.0
 
     def row(self, line: str) -> Row | None:
-        """Return the row, or None for an empty line, a comment or the header over again."""
+        """Return the row, or None for an empty line, a comment, units or the header again."""
         header, width = self._header, len(self._header.titles)
         cells = split(line, header.delimiter)
         if not any(cells) or line.lstrip().startswith("# ") or cells[:width] == header.titles:
@@ -73,6 +73,9 @@ class _Table:
             if line.startswith("#"):
                 return None
             raise InputError(f"has {len(cells)} cells, but the header has {width}")
+        if not self._count and all(to_float(cell.replace(",", ".")) is None for cell in cells):
+            header.check_units(cells)
+            return None
         step = self._step_of(cells)
         if self._count:
             self._check_order(step)

@@ -96,10 +96,10 @@ class Gridder:
         self._next = self._advanced = 0
         self._ready: list[Tick] = []
 
-    def add(self, topic: str, message: Any, now: int) -> None:
-        """Take in a message of one of the channels' topics."""
-        if not (stamp := stamp_of(message) or now):
-            return  # A simulated clock that has not started tells no time.
+    def add(self, topic: str, message: Any, now: int, received: int | None = None) -> None:
+        """Take in a message. `received` is its time of receipt if not `now`, or 0 if unknown."""
+        if not (stamp := stamp_of(message) or (now if received is None else received)):
+            return
         step = self._grid.step(stamp)
         miss = abs(stamp - self._grid.instant(step))
         for index in self._by_topic[topic]:
@@ -150,8 +150,7 @@ class Gridder:
                 self._strays.clear()
             self._place(reading, now)
             return
-        apart = abs(step - end) * self._grid.period / 1e9
-        self._causes[index] = f"its stamps lie {apart:.3g} s from those of the other topics"
+        self._causes[index] = "it is on another clock than the other topics; see to use_sim_time"
         strays = self._strays = {
             key: other for key, other in self._strays.items() if abs(key[1] - step) <= MAX_FILL
         }

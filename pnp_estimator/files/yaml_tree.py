@@ -38,14 +38,19 @@ class Items(list[Any]):
 
 def parse(text: str, max_values: int) -> Any:
     """Return Keys, Items, text or None. An alias counts as all the values that it stands for."""
+    if text.count(",") + text.count("- ") > max_values:  # Far quicker than parsing that far.
+        raise InputError(_too_many(max_values))
     try:
         return _Builder(text, max_values).document()
     except yaml.MarkedYAMLError as error:
         cause, line = f"not valid YAML: {error.problem}", None
         if mark := error.problem_mark:
             line = mark.line + 1
-            if "\t" in "".join(text.splitlines()[mark.line : line])[: mark.column + 1]:
+            near = "".join(text.splitlines()[max(line - 2, 0) : line])
+            if "\t" in near:
                 cause += "; indent with spaces, not tabs"
+            elif "\xa0" in near:
+                cause += "; replace the no-break space near here by a plain one"
         if error.context and error.context_mark and error.context_mark.line + 1 != line:
             cause += f" ({error.context} from line {error.context_mark.line + 1})"
         raise InputError(cause, line=line) from None
@@ -142,8 +147,11 @@ class _Builder:
     def _spend(self, count: int, event: Any) -> None:
         self._count += count
         if self._count > self._max_values:
-            limit = f"{self._max_values:,}"
-            raise _error(f"holds more than the limit of {limit} values, counting aliases", event)
+            raise _error(_too_many(self._max_values), event)
+
+
+def _too_many(limit: int) -> str:
+    return f"holds more than the limit of {limit:,} values, counting aliases"
 
 
 def _error(cause: str, event: Any) -> InputError:

@@ -123,7 +123,7 @@ def test_the_grid_follows_a_loop_or_a_jump(again):
         (0, "positon[a]", "has no field positon; it has header, name, position"),
         (30, "position[a]", "no stamp lies within 0.01 s"),
         (-700, "position[a]", "arrives too long after"),
-        (3_600_000, "position[a]", r"its stamps lie 3.6e+03 s from"),
+        (3_600_000, "position[a]", "on another clock"),
     ],
 )
 def test_a_fault_is_named_and_spares_the_other_channel(shift, field, cause):

@@ -1,8 +1,10 @@
 """Scenario files: what they can say, how people save them, and what is refused."""
 
 import inspect
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -186,6 +188,7 @@ def test_names_stay_text(load, name):
         ("    C: [[1.0]]\n", "", ":14: subsystems.pump: lacks the key C"),
         ("  tank:", "  my tank:", ":4: .*cannot name a subsystem"),
         ("    B:", "\tB:", ":6: .*not tabs"),
+        ("    B: ", "    B:\xa0", ":7: .*no-break space"),
         ("format: 1", "format: 2\nnovel: 1", ":1: format: .*format 1, not 2"),
         ("0.2", "0", ":2: sample_time: must be a positive"),
         ("0.2", "0.2\n---\nformat: 1", ":4: a second document"),
@@ -229,6 +232,7 @@ def test_limits(load):
         (b"#" * (files.MAX_FILE_BYTES + 1), "limit of 32 MiB"),
         ("[" * 500, "limit of 20 levels"),
         (laughs, "limit of 4,000,000 values"),
+        ("[" + "0," * 5_000_000 + "]", "limit of 4,000,000 values"),
         (PLAIN.replace("[[0.5]]", str(np.eye(65).tolist())), "has 1 to 64"),
         ("format: 1\nmass_array: {rows: 1e9}", "the limit is 4096"),
     ):
@@ -280,6 +284,13 @@ def test_finding_a_scenario(tmp_path, monkeypatch):
         load_scenario(tmp_path)
     (tmp_path / "masses16").write_text(PLAIN, encoding="utf-8")
     assert load_scenario("masses16").network.plugged == ("tank", "pump")
+
+
+@pytest.mark.parametrize("page", ["scenario.md", "sensors.md"])
+def test_the_examples_of_the_manual_load(page):
+    manual = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+    examples = re.findall(r"```yaml\n(format.*?)```", manual, re.DOTALL)
+    assert examples and all(parse_scenario(example).network.plugged for example in examples)
 
 
 def test_loading_imports_nothing_heavy():
