@@ -63,8 +63,7 @@ class MemberView:
     @property
     def design(self) -> Any:
         """The Verdict on the design in force, or None if there is none."""
-        verdicts = (self.heartbeat.design, self.member.design) if self.heartbeat else ()
-        return next((verdict for verdict in verdicts if verdict.name), None)
+        return self.heartbeat.design if self.heartbeat and self.heartbeat.design.name else None
 
     @property
     def reason(self) -> str:

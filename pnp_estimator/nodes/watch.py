@@ -1,0 +1,45 @@
+"""Follows a network's topology and heartbeats, for the monitor and the `status` command."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from rclpy.node import Node
+
+from pnp_estimator import msg
+from pnp_estimator.nodes.topics import LATCHED, SILENT_AFTER
+from pnp_estimator.nodes.view import MemberView, NetworkView, Pulse
+
+
+class Watch:
+    """Listens under the namespace of `node`. Whoever is not heard for `timeout` s is silent."""
+
+    def __init__(self, node: Node, timeout: float = SILENT_AFTER) -> None:
+        self._node, self._timeout = node, timeout
+        self._manager = Pulse(timeout, time.monotonic())
+        self._estimators: dict[str, tuple[Pulse, Any]] = {}
+        node.create_subscription(msg.Topology, "topology", self._on_topology, LATCHED)
+
+    def view(self) -> NetworkView:
+        now, topology = time.monotonic(), self._manager.message
+        members = topology.members if topology else ()
+        return NetworkView(
+            topology,
+            self._manager.absence(now) or topology.state,
+            tuple(MemberView.of(m, self._estimators[m.token][0], now) for m in members),
+        )
+
+    def _on_topology(self, topology: msg.Topology) -> None:
+        self._manager.hear(topology, time.monotonic())
+        tokens = {member.token for member in topology.members}
+        for token in self._estimators.keys() - tokens:
+            self._node.destroy_subscription(self._estimators.pop(token)[1])
+        for token in tokens - self._estimators.keys():
+            self._estimators[token] = self._listen(token)
+
+    def _listen(self, token: str) -> tuple[Pulse, Any]:
+        pulse = Pulse(self._timeout, time.monotonic())
+        return pulse, self._node.create_subscription(
+            msg.Heartbeat, f"{token}/heartbeat", lambda b: pulse.hear(b, time.monotonic()), LATCHED
+        )
