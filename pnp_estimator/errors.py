@@ -27,3 +27,7 @@ class InputError(ValueError):
 
 class InfeasibleError(RuntimeError):
     """No certified design exists for what was asked. The text says who failed and why."""
+
+
+class NetworkError(RuntimeError):
+    """A node is missing, silent or unwilling. The text names it."""

@@ -59,7 +59,9 @@ class DesignPool:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
-                env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, path))},
+                env=os.environ
+                | ONE_BLAS_THREAD
+                | {"PYTHONPATH": os.pathsep.join(filter(None, path))},
                 start_new_session=True,  # Ctrl-C is for the owner, which then closes the pool.
             )
             self._workers.add(worker)

@@ -31,6 +31,7 @@ class Estimator:
     """
 
     estimate: Estimate
+    had_all_data = True  # In the latest step.
 
     def __init__(self, design: Design, *, step: int = 0) -> None:
         self._load(design)
@@ -41,6 +42,11 @@ class Estimator:
     @property
     def design(self) -> Design:
         return self._design
+
+    @property
+    def known_settled(self) -> bool:
+        """Whether an earlier `stays_inside` has said yes, and still holds."""
+        return self._settled
 
     def step(
         self,
@@ -62,8 +68,11 @@ class Estimator:
         for name, parent in parents.items():
             if parent.step != now.step:
                 raise InputError(f"the estimate is for step {parent.step}, not {now.step}", name)
+            if parent.share > 1:
+                self._settled = False
         terms = self._update(now, self._reach, u, y, parents, outputs)
         step = now.step + 1
+        self.had_all_data = terms.complete
 
         if source := self._doubt.hear(step, parents):
             self._hold(f"{source} has withdrawn its bounds")
@@ -108,7 +117,9 @@ class Estimator:
         self._tube.set.restart(rows / self._tube.scale)
         return self._publish(step, x, "")
 
-    def lose_track(self, reason: str, *, step: int | None = None, withdraw: bool = False) -> Estimate:
+    def lose_track(
+        self, reason: str, *, step: int | None = None, withdraw: bool = False
+    ) -> Estimate:
         """Rely on `state_bound` alone from here, or claim nothing if there is none.
 
         `step` jumps to another step. `withdraw` tells the descendants that earlier bounds may have
@@ -203,5 +214,7 @@ class Estimator:
         bound, share, extent, self._reach = self._tube.read(x)
         status = INCONSISTENT if self._inconsistent else CERTIFIED if share <= 1 else CONVERGING
         doubt = self._doubt
-        self.estimate = Estimate(step, x, bound, status, share, reason, extent, doubt.until, doubt.span)
+        self.estimate = Estimate(
+            step, x, bound, status, share, reason, extent, doubt.until, doubt.span
+        )
         return self.estimate

@@ -11,7 +11,9 @@ from pnp_estimator.model.arrays import Array
 _MAX_STEPS = 4096
 
 
-def stays_inside(start: Array, design: Design, before: Design | None = None, steps: int = 0) -> bool:
+def stays_inside(
+    start: Array, design: Design, before: Design | None = None, steps: int = 0
+) -> bool:
     """Say whether E provably holds from now on, while the parents' errors stay in theirs.
 
     `start` holds the generators of the present error set as rows, in scaled states. The first

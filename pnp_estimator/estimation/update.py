@@ -32,6 +32,7 @@ class Terms(NamedTuple):
     A: Array | None = None
     impossible: int | None = None  # Index into Update.outputs of one that cannot be explained.
     unbounded: str = ""  # What is missing, if no bound can be given without it.
+    complete: bool = True
 
 
 class Update:
@@ -125,7 +126,9 @@ class Update:
         try:
             for j, used in self._parents:
                 parent = parents[j]
-                parts += (parent.x, parent.extent, outputs[j]) if used else (parent.x, parent.extent)
+                parts += (
+                    (parent.x, parent.extent, outputs[j]) if used else (parent.x, parent.extent)
+                )
         except KeyError:
             return self._irregular(now, reach, u, y, parents, outputs)
         z = np.concatenate(parts)
@@ -160,6 +163,8 @@ class Update:
                 z[at[f"y {j}"]] = outputs[j]
         known = np.abs(z) <= LARGEST
         z[~known] = 0
+        data = [key for key in at if key.split()[0] in ("u", "y", "x")]
+        complete = all(known[at[key]].all() for key in data)
 
         sources, unbounded = [model.D @ s.disturbance_bound.generators], ""
         if (absent := ~known[at["u"]]).any():
@@ -194,7 +199,7 @@ class Update:
         x = self._free @ z - L @ (self._residuals @ z)
         if failed.size or unbounded or now.share == np.inf:
             impossible = int(failed.min()) if failed.size else None
-            return Terms(x, self.fresh, rounding, None, impossible, unbounded)
+            return Terms(x, self.fresh, rounding, None, impossible, unbounded, complete)
 
         start = len(s.C)
         sources.append(L[:, :start] @ s.noise_bound.generators)
@@ -208,4 +213,4 @@ class Update:
         fresh = side_by_side(len(x), *sources).T / self._scale
         rounding += self._own_rounding * now.share + self._unit * float(np.abs(fresh).sum())
         A = (model.A + L[:, : len(s.C)] @ s.C) * self._scale / self._scale[:, None]
-        return Terms(x, fresh, rounding, A)
+        return Terms(x, fresh, rounding, A, complete=complete)

@@ -85,6 +85,19 @@ class Network:
         """The names of the plugged subsystems."""
         return tuple(s.name for s in self.subsystems if s.plugged)
 
+    @property
+    def caveat(self) -> str:
+        """What the certificates leave out, if anything."""
+        parents = {j for name in self.plugged for j in self.parents(name)}
+        lacking = [j for j in self.plugged if j in parents and self[j].rate_bound is None]
+        if not (self.continuous and lacking):
+            return ""
+        names = ", ".join(lacking[:5]) + (", ..." if len(lacking) > 5 else "")
+        return (
+            "the bounds hold for the discrete model, in which a parent's state stands still during "
+            f"a sample. To cover a physical plant too, give a rate_bound to {names}"
+        )
+
     def parents(self, name: str) -> dict[str, Link]:
         """Return the links from the plugged parents of `name`."""
         return {j: link for j, link in self[name].parents.items() if self[j].plugged}

@@ -162,6 +162,11 @@ class Subsystem:
         """Where the error lies at the start: `initial_error_bound`, or else E."""
         return self.initial_error_bound or self.error_bound
 
+    @property
+    def starts_known(self) -> bool:
+        """Whether a real plant is taken to start in `start_set`, rather than in `state_bound`."""
+        return self.initial_error_bound is not None or self.state_bound is None
+
 
 def _labels(labels: Sequence[str], key: str, count: int) -> tuple[str, ...]:
     if isinstance(labels, str) or len(labels) != count:

@@ -40,7 +40,9 @@ def simulate(scenario: Scenario, *, progress: Progress = None) -> Iterator[Frame
         plant.advance()
 
 
-def replay(scenario: Scenario, rows: Iterable[Row], *, progress: Progress = None) -> Iterator[Frame]:
+def replay(
+    scenario: Scenario, rows: Iterable[Row], *, progress: Progress = None
+) -> Iterator[Frame]:
     """Yield one frame per step from the first row's to the last row's, also across gaps.
 
     The initial estimates and error bounds are taken to hold at the first row.
@@ -53,7 +55,9 @@ def replay(scenario: Scenario, rows: Iterable[Row], *, progress: Progress = None
     events, designs = deque(scenario.schedule), _designs(estimators)
     for row in itertools.chain([first], rows):
         if not step <= row.step <= step + MAX_GAP:
-            raise InputError(f"step {row.step} follows {step - 1}; steps must rise by 1 to {MAX_GAP}")
+            raise InputError(
+                f"step {row.step} follows {step - 1}; steps must rise by 1 to {MAX_GAP}"
+            )
         while step <= row.step:
             if outcomes := tuple(_due(estimators, events, step)):
                 designs = _designs(estimators)

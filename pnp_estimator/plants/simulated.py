@@ -44,7 +44,9 @@ class _Part:
         self._first, self._end = step, step + _BATCH
         signal = options.inputs.get(s.name, options.input)
         angle = np.arange(step, self._end)[:, None] * np.array(signal.frequency) + signal.phase
-        self._u = np.zeros((_BATCH, s.B.shape[1])) + signal.offset + signal.amplitude * np.sin(angle)
+        self._u = (
+            np.zeros((_BATCH, s.B.shape[1])) + signal.offset + signal.amplitude * np.sin(angle)
+        )
         on = float(options.disturbance != "none")
         W, V = s.disturbance_bound.generators, s.noise_bound.generators
         self._w = on * options.disturbance_scale * self._draw(_BATCH, W.shape[1]) @ W.T

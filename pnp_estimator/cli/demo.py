@@ -1,0 +1,26 @@
+"""`demo`: the paper's masses on a ROS graph of its own, with plug changes explained."""
+
+from __future__ import annotations
+
+import argparse
+
+from pnp_estimator.cli.common import check_outputs
+from pnp_estimator.cli.up import require_ros
+
+EXAMPLE = "demo --report demo.html"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE.html", default="demo.html", help="%(default)s")
+    parser.add_argument(
+        "--speed", type=float, default=20.0, help="times real time; default: %(default)g"
+    )
+    parser.set_defaults(scenario="demo")
+
+
+def run(args: argparse.Namespace) -> int:
+    require_ros()
+    check_outputs(args, args.report)
+    from pnp_estimator.cli.tour import tour
+
+    return tour(args.speed, args.report)

@@ -1,0 +1,91 @@
+"""What the commands print about designs and about runs."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.cli.terminal import say, table
+from pnp_estimator.design.result import Verdict
+from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
+from pnp_estimator.model.network import Network
+from pnp_estimator.plants.frame import Frame
+
+
+def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> None:
+    """Print the certificates. Further columns are given by subsystem."""
+    verdicts = list(verdicts)
+    table(
+        ["subsystem", "design", "beta", "gamma", "usage", *(k.replace("_", " ") for k in columns)],
+        (
+            [
+                v.name,
+                "certified" if v.feasible else "INFEASIBLE",
+                *(f"{figure:.3g}" for figure in (v.beta, v.gamma, v.usage)),
+                *(column.get(v.name, "") for column in columns.values()),
+            ]
+            for v in verdicts
+        ),
+    )
+
+
+def print_caveat(network: Network) -> None:
+    if caveat := network.caveat:
+        print(f"note: {caveat}", file=sys.stderr)
+
+
+@dataclass
+class _Record:
+    steps: int = 0
+    certified: int = 0
+    inconsistent: int = 0
+    broken: int = 0
+    worst: float = 0.0  # The largest error, against its own bound.
+    share: float = 0.0
+
+
+class Tally:
+    """Counts, by subsystem, how a run went."""
+
+    def __init__(self) -> None:
+        self._records: dict[str, _Record] = {}
+        self._has_truth = False
+
+    @property
+    def failed(self) -> bool:
+        """A bound was broken, or the data were impossible under the bounds of the model."""
+        return any(record.broken or record.inconsistent for record in self._records.values())
+
+    def add(self, frame: Frame) -> None:
+        for name, estimate in frame.estimates.items():
+            record = self._records.get(name) or self._records.setdefault(name, _Record())
+            record.steps += 1
+            record.certified += estimate.status == CERTIFIED
+            record.inconsistent += estimate.status == INCONSISTENT
+            record.share = estimate.share
+            if (truth := frame.truth.get(name)) is not None and estimate.share < np.inf:
+                self._has_truth, error = True, np.abs(truth - estimate.x)
+                record.broken += not (error <= estimate.bound).all()
+                ratios = error / np.maximum(estimate.bound, 1e-300)
+                record.worst = max(record.worst, float(ratios.max()))
+
+    def print(self) -> None:
+        header = ["subsystem", "steps", "certified", "last bound / E", "worst error / its bound"]
+        rows = [
+            [name, str(r.steps), str(r.certified), f"{r.share:.3g}", f"{r.worst:.4f}"]
+            for name, r in self._records.items()
+        ]
+        columns = slice(None if self._has_truth else -1)
+        table(header[columns], (row[columns] for row in rows))
+        for name, record in self._records.items():
+            if record.broken:
+                say(f"{name}: the error left its bound at {record.broken} steps.")
+            if record.inconsistent:
+                say(f"{name}: inconsistent at {record.inconsistent} steps.")
+        if self.failed:
+            say("The plant does not keep to the model and the bounds of the scenario.")
+        elif self._has_truth:
+            say("Every error stayed inside its published bound.")

@@ -1,0 +1,115 @@
+"""The story that `demo` tells, on real processes."""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+from typing import Any
+
+from pnp_estimator import srv
+from pnp_estimator.cli.summary import Tally, print_verdicts
+from pnp_estimator.cli.terminal import progress, say
+from pnp_estimator.errors import InputError, NetworkError
+from pnp_estimator.files.scenario import find_scenario, load_scenario
+from pnp_estimator.nodes import signals
+from pnp_estimator.nodes.client import Client
+from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE, private_domain
+from pnp_estimator.nodes.observer import Observer
+from pnp_estimator.nodes.processes import RunOptions, network_processes
+from pnp_estimator.nodes.supervisor import Supervisor
+from pnp_estimator.report.page import write_report
+from pnp_estimator.report.recorder import Recorder
+from pnp_estimator.shipped import CONFIG
+
+_ACT = 200  # Steps from one event to the next.
+_PATIENCE = 180.0
+
+
+def tour(speed: float, report: str) -> int:
+    if not 0 < speed <= 1000:
+        raise InputError("must lie above 0, and at most at 1000", "--speed")
+    path = str(find_scenario(CONFIG / "scenarios" / "demo.yaml"))
+    scenario = load_scenario(path)
+    tally, recorder, stop = Tally(), Recorder(scenario), signals.watch()
+    options = RunOptions(speed=speed, steps=0, monitor=False)
+    processes = network_processes(path, scenario.network, options)
+    with private_domain() as environment, tempfile.TemporaryFile() as log:
+        os.environ.update(environment)
+        say(
+            "16 masses in four groups, each with an estimator in a process of its own, a manager "
+            f"and a simulator. They talk over ROS 2, in domain {environment['ROS_DOMAIN_ID']} on "
+            "this machine only."
+        )
+        supervisor = Supervisor(processes, output=log, hurry=lambda: stop.requests > 1)
+
+        def check() -> None:
+            if stop.requests:
+                raise KeyboardInterrupt
+            if (status := supervisor.poll()) is not None:
+                raise NetworkError(f"the network ended with status {status}")
+
+        try:
+            with supervisor, Client(DEFAULT_NAMESPACE, check=check) as client:
+                observer = Observer(client, scenario.network, [tally.add, recorder.add])
+                as_told = _Tour(client, observer, speed).run(scenario.network.plugged)
+        except NetworkError:
+            log.seek(0)
+            sys.stderr.write(log.read().decode(errors="replace"))
+            raise
+    say()
+    tally.print()
+    write_report(recorder, report)
+    say(f"All processes have ended. The plots are in {report}.")
+    return 0 if as_told and not tally.failed else 1
+
+
+class _Tour:
+    def __init__(self, client: Client, observer: Observer, speed: float) -> None:
+        self._client, self._observer, self._speed = client, observer, speed
+
+    def run(self, names: tuple[str, ...]) -> bool:
+        """Return whether the manager answered as the story has it."""
+        client, observer = self._client, self._observer
+        with progress("designing", len(names)) as advance:
+            for name in names:
+                observer.await_design(name, _PATIENCE)
+                advance()
+        observer.await_start(_PATIENCE)
+        say()
+        say("Each estimator has designed its gain from its own model and its parents' adverts.")
+        say("usage is the share of its error bound E that the error can take at worst.")
+        print_verdicts(member.design for member in client.manager(0).members if member.plugged)
+        observer.run_until(-1)
+        self._act(0, "The plant runs.")
+
+        say()
+        say("A fifth group, s5, asks to join. It and its neighbour design while the plant runs on.")
+        plugged = self._change(srv.PlugIn, "plug_in", "s5")
+        say()
+        say("A sixth, s6, would be content with a far looser estimate. Its neighbours rely on it.")
+        refused = self._change(srv.PlugIn, "plug_in", "s6")
+        say()
+        say("Now s3 is clamped in place and leaves. Its neighbours need no new design.")
+        unplugged = self._change(srv.Unplug, "unplug", "s3")
+        return plugged.changed and not refused.accepted and unplugged.changed
+
+    def _change(self, kind: Any, service: str, name: str) -> Any:
+        with progress("designing", None):
+            reply = self._observer.change(kind, service, kind.Request(name=name), _PATIENCE)
+        print_verdicts(reply.verdicts)
+        say(reply.message)
+        if reply.changed:
+            self._act(reply.step, "The plant runs on.")
+        return reply
+
+    def _act(self, start: int, text: str) -> None:
+        observer = self._observer
+        patience = _PATIENCE + _ACT / self._speed
+        with progress("steps", _ACT) as advance:
+            for step in range(start, start + _ACT):
+                observer.await_step(step + 1, patience)
+                advance()
+        estimates = observer.latest.estimates
+        states = ", ".join(f"{name} {e.status} ({e.share:.0%})" for name, e in estimates.items())
+        say(f"{text} At step {observer.latest.step}, with the share of E in the bound: {states}.")

@@ -1,0 +1,168 @@
+"""The samples of one subsystem, sorted out of whatever arrives on its topic."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.model.arrays import Array
+
+WINDOW = 8  # Samples may overtake each other by this many steps.
+CAPACITY = 1024
+_HISTORY = 32  # Used samples are kept this long, to tell a repeat from a rival.
+_LONGEST_GAP = 256  # Beyond this, the estimator starts again instead of stepping through.
+
+
+@dataclass(slots=True, eq=False)
+class Sample:
+    """As msg/Sample.msg. `stamp` is in nanoseconds, and `source` tells publishers apart."""
+
+    step: int
+    u: Array
+    y: Array
+    run: int = 0
+    initial: bool = False
+    wiring: int = 0
+    stamp: int = 0
+    source: int = 0
+    arrived: float = 0.0
+
+
+class Inbox:
+    """Follows one sequence of steps, and leaves it only for another that proves itself.
+
+    A sample that does not fit is set aside. Two rising ones ahead are a jump, and three behind are
+    a rewind. Another run or publisher takes over once the present one has been silent for
+    `silence`. If the sequence goes on instead, those set aside were strays. One stray is ignored.
+    More mean a second publisher, and nobody can tell which is right: the inbox is then contested.
+    """
+
+    def __init__(self, patience: float, silence: float, note: Callable[[str], None]) -> None:
+        self.first: Sample | None = None  # Of the present sequence.
+        self.restarted = False  # For the reader to clear.
+        self.went_back = False
+        self.run, self.newest, self.evicted, self.dropped = 0, -1, -1, 0
+        self.heard = 0.0
+        self.contested_until = -math.inf
+        self._patience, self._silence, self._note = patience, silence, note
+        self._samples: dict[int, Sample] = {}
+        self._odd: deque[Sample] = deque(maxlen=CAPACITY)
+        self._source, self._last_stray = 0, -math.inf
+        self.get = self._samples.get
+
+    def put(self, sample: Sample, now: float) -> None:
+        sample.arrived, step = now, sample.step
+        if self.first is None:
+            sample.initial = sample.initial or step == 0
+            self._begin([sample], now)
+        elif sample.run != self.run or sample.source != self._source:
+            self._odd.append(sample)
+            self.poll(now)
+        elif (held := self.get(step)) is not None and self.newest - step < WINDOW:
+            self._repeat(held, sample, now)
+        elif sample.initial:
+            self._begin([sample], now)
+        elif held is None and step > self.first.step and -_HISTORY < step - self.newest <= WINDOW:
+            self._keep(sample, now)
+            if self._odd:
+                self._drop_strays(now)
+        else:
+            self._odd.append(sample)
+            if len(tail := self._tail()) >= (2 if step > self.newest else 3):
+                self._stray(now)
+                self._follow(tail, now)
+
+    def poll(self, now: float) -> None:
+        """Let another run or publisher take over, if it is time."""
+        if self._odd and now - self.heard >= self._silence:
+            last = self._odd[-1]
+            if last.run != self.run or last.source != self._source:
+                self._follow(self._tail(), now)
+
+    def may_come(self, step: int, now: float) -> bool:
+        """Say whether a sample that has not arrived is still worth waiting for."""
+        if self.newest < step:
+            return True
+        if self.newest - step > WINDOW or (self.first and step < self.first.step):
+            return False
+        later = [s.arrived for k in range(step, self.newest + 1) if (s := self.get(k))]
+        return now - min(later, default=-math.inf) < self._patience / 4
+
+    def release(self, step: int) -> None:
+        """The reader has finished with `step`."""
+        self._samples.pop(step - _HISTORY, None)
+
+    def clear(self) -> None:
+        self._samples.clear()
+        self._odd.clear()
+        self.first, self.newest, self.evicted = None, -1, -1
+
+    def _keep(self, sample: Sample, now: float) -> None:
+        self._samples[sample.step], self.heard = sample, now
+        if sample.step > self.newest:
+            self.newest = sample.step
+        if len(self._samples) > CAPACITY:
+            self.evicted = max(self.evicted, self._samples.pop(next(iter(self._samples))).step)
+
+    def _begin(self, samples: list[Sample], now: float) -> None:
+        self.went_back = self.went_back or samples[0].step <= self.newest
+        self.clear()
+        self.first, self.restarted = samples[0], True
+        self.run, self._source = samples[0].run, samples[0].source
+        for sample in samples:
+            self._keep(sample, now)
+
+    def _tail(self) -> list[Sample]:
+        """Return the latest samples set aside that form a sequence of their own."""
+        tail = [self._odd[-1]]
+        for sample in list(self._odd)[-2::-1]:
+            head = tail[-1]
+            if head.initial or (sample.run, sample.source) != (head.run, head.source):
+                break
+            if not 0 < head.step - sample.step <= _LONGEST_GAP:
+                break
+            tail.append(sample)
+        return tail[::-1]
+
+    def _follow(self, samples: list[Sample], now: float) -> None:
+        head = samples[0]
+        self.dropped += len(self._odd) - len(samples)
+        if head.run == self.run and not head.initial and 0 < head.step - self.newest < _LONGEST_GAP:
+            self._odd.clear()
+            self._source = head.source
+            for sample in samples:
+                self._keep(sample, now)
+        else:
+            self._begin(samples, now)
+
+    def _repeat(self, held: Sample, sample: Sample, now: float) -> None:
+        self.dropped += 1
+        if _differ(held, sample):
+            self.contested_until = now + self._patience
+        else:
+            self._note("a sample came twice; the repeat is ignored")
+            held.u = np.where(np.isfinite(held.u), held.u, sample.u)
+            held.y = np.where(np.isfinite(held.y), held.y, sample.y)
+
+    def _drop_strays(self, now: float) -> None:
+        for sample in self._odd:
+            held = self.get(sample.step)
+            if held is None or held.run != sample.run or _differ(held, sample):
+                self._stray(now)
+        self._note("a sample out of sequence, or from a second publisher, is ignored")
+        self.dropped += len(self._odd)
+        self._odd.clear()
+
+    def _stray(self, now: float) -> None:
+        if now - self._last_stray < self._silence:
+            self.contested_until = now + self._silence
+        self._last_stray = now
+
+
+def _differ(a: Sample, b: Sample) -> bool:
+    first, second = np.append(a.u, a.y), np.append(b.u, b.y)
+    return bool(((first != second) & np.isfinite(first) & np.isfinite(second)).any())

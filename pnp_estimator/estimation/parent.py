@@ -1,0 +1,101 @@
+"""What has arrived from one parent, and how long to wait for the rest."""
+
+from __future__ import annotations
+
+from pnp_estimator.estimation.estimate import Estimate
+from pnp_estimator.estimation.inbox import CAPACITY, WINDOW, Inbox, Sample
+from pnp_estimator.model.arrays import Array
+
+_CATCHING_UP = 64  # A lost parent is waited for again once it is within this many steps.
+
+
+class Estimates:
+    """A parent's estimates by step. They come from an estimator, and so in order."""
+
+    def __init__(self) -> None:
+        self.run, self.newest, self.went_back = 0, -1, False
+        self._held: dict[int, Estimate] = {}
+        self.get = self._held.get
+
+    def put(self, run: int, estimate: Estimate) -> None:
+        if run != self.run or estimate.step < self.newest - WINDOW:
+            self.went_back = self.newest >= 0
+            self.clear()
+        self.run, self.newest = run, estimate.step
+        self._held[estimate.step] = estimate
+        if len(self._held) > CAPACITY:
+            del self._held[next(iter(self._held))]
+
+    def may_come(self, step: int, now: float) -> bool:
+        return self.newest < step
+
+    def release(self, step: int) -> None:
+        self._held.pop(step, None)
+
+    def clear(self) -> None:
+        self._held.clear()
+        self.newest = -1
+
+
+class Feed:
+    """One topic of a parent. Once it has run out of patience, it is lost until it is heard again."""
+
+    def __init__(self, store: Estimates | Inbox) -> None:
+        self.store = store
+        self.lost = False
+        self._behind = False
+
+    def heard(self, step: int, wanted: int) -> None:
+        if self.lost and abs(wanted - step) <= _CATCHING_UP:
+            self.lost = False
+
+    def rewind(self) -> None:
+        """The child's steps have gone back within one run, so equal steps may be other instants."""
+        self._behind = not self.store.went_back
+
+    def awaited(self, run: int, step: int, own_newest: int, now: float) -> bool:
+        store = self.store
+        if self._behind and not store.went_back and store.newest > own_newest + WINDOW:
+            store.clear()
+        if store.run != run:
+            return not self.lost
+        return store.get(step) is None and not self.lost and store.may_come(step, now)
+
+    def take(self, run: int, step: int) -> Estimate | Sample | None:
+        store = self.store
+        if store.run != run:
+            return None
+        if (item := store.get(step)) is not None:
+            self._behind = store.went_back = self.lost = False
+        store.release(step)
+        return item
+
+
+class Parent:
+    """A parent's estimates, and its samples if its y is used."""
+
+    def __init__(self) -> None:
+        self.estimates = Estimates()
+        self.samples: Inbox | None = None
+        self.feeds = [Feed(self.estimates)]
+        self._excused = (-1, 0.0)
+
+    def listen(self, samples: Inbox | None) -> None:
+        self.samples = samples
+        self.feeds[1:] = [] if samples is None else [Feed(samples)]
+
+    def excuse(self, step: int, now: float) -> None:
+        """The parent lives, and is waiting itself. That counts once a step, so no ring can hang."""
+        if self._excused[0] != step:
+            self._excused = step, now
+
+    def waited_since(self, step: int, due: float) -> float:
+        return max(due, self._excused[1]) if self._excused[0] == step else due
+
+    def take(self, run: int, step: int, now: float) -> tuple[Estimate | None, Array | None]:
+        estimate, y = self.feeds[0].take(run, step), None
+        if self.samples is not None:
+            sample = self.feeds[1].take(run, step)
+            if isinstance(sample, Sample) and now >= self.samples.contested_until:
+                y = sample.y
+        return estimate if isinstance(estimate, Estimate) else None, y

@@ -1,0 +1,1 @@
+"""The local state estimator as a lifecycle node."""

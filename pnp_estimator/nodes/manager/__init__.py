@@ -1,0 +1,1 @@
+"""The manager: it keeps the topology and orders the steps of a change."""

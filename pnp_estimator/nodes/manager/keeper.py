@@ -1,0 +1,288 @@
+"""Brings the nodes in line with the network: at the start, after any fault, and at the end."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from pnp_estimator import msg
+from pnp_estimator.design import changes
+from pnp_estimator.design.result import Design, Job, Verdict
+from pnp_estimator.errors import NetworkError
+from pnp_estimator.model.names import wiring
+from pnp_estimator.model.network import PlugIn
+from pnp_estimator.nodes.manager.fleet import Fleet, side_by_side
+from pnp_estimator.nodes.manager.journal import Base, Entry, Journal
+from pnp_estimator.nodes.manager.peer import Peer, Verb
+from pnp_estimator.nodes.protocol import Assignment, Description, Plant
+
+_RETRY = 3.0
+_TIME_TO_STOP = 3.0
+
+
+class Keeper:
+    """Holds the network as decided. One thread calls its methods; any may read its attributes."""
+
+    def __init__(
+        self,
+        base: Base,
+        journal: Journal,
+        fleet: Fleet,
+        inform: Callable[[str], None],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.base, self.journal, self.fleet = base, journal, fleet
+        self._inform, self._warn = inform, warn
+        self.network = base.network
+        for entry in journal.ledger.decided:
+            self.network = self.network.after(entry.what.change)
+        self.verdicts: dict[str, Verdict] = {}
+        self.outputs_from: dict[str, tuple[str, ...]] = {}
+        self._served: dict[str, int] = {}  # The instance of each estimator that has its model.
+        self._told: dict[str, tuple[int, int]] = {}  # Its instance and the change it knows decided.
+        self._not_before: dict[str, float] = {}
+        for s in self.network.subsystems:
+            fleet[s.name]
+
+    def bring_up(self) -> None:
+        """Design, link, activate. Raises NetworkError, with every node that failed."""
+        fleet, names = self.fleet, self.network.plugged
+        side_by_side(names, lambda name: fleet[name].appear())
+        if fleet.simulator is not None:
+            fleet.simulator.appear()
+        designs = side_by_side(names, self._configure)
+        fleet.link(designs, 0, fleet.deadlines.startup)
+        side_by_side(names, lambda name: fleet[name].transition("activate"))
+        if fleet.simulator is not None:
+            self._load_plant(fleet.simulator)
+            fleet.link_samples(designs, 0, fleet.deadlines.startup)
+        self.journal.begin(self.base)
+        if fleet.simulator is not None:
+            fleet.simulator.tell(Verb.START)
+
+    def bring_down(self) -> None:
+        """Leave each estimator unconfigured, ready for another manager, and end those it started."""
+        fleet = self.fleet
+        fleet.deadlines.cutoff = time.monotonic() + _TIME_TO_STOP
+        for transition, state in (("deactivate", "active"), ("cleanup", "inactive")):
+
+            def lower(name: str, transition: str = transition, state: str = state) -> None:
+                if (beat := fleet[name].alive) and beat.state in (state, "active"):
+                    fleet[name].attempt(transition)
+
+            with contextlib.suppress(NetworkError):
+                side_by_side(reversed(fleet.peers), lower)
+        side_by_side(self.journal.ledger.processes, fleet.stop)
+        self.journal.remove()
+
+    def note_design(self, name: str, design: Design) -> None:
+        self.verdicts[name], self.outputs_from[name] = design.verdict, tuple(design.gains.parents)
+
+    def adopt(self, name: str, assignment: Assignment) -> Description:
+        """Give the estimator a model, whatever it was doing, and let it design."""
+        peer = self.fleet[name]
+        peer.unconfigure()
+        peer.tell(Verb.ASSIGN, payload=assignment)
+        now = peer.attempt("configure")
+        if now.state == "inactive":
+            self._served[name] = now.instance
+        return now
+
+    def retire(self, name: str) -> None:
+        try:
+            if self.fleet[name].alive:
+                self.fleet[name].unconfigure()
+        finally:
+            self._served.pop(name, None)
+            self.fleet.stop(name)
+            if name not in self.network:
+                self.fleet.forget(name)
+
+    def decide(self, entry: Entry) -> bool:
+        """Make the change final, or find that it cannot be. The simulator's word is the decision."""
+        if self.fleet.simulator is None:
+            self._record(entry, must_last=True)
+            return True
+        self.journal.update(undecided=entry)
+        try:
+            committed = self.fleet.simulator.ask(Verb.COMMIT, entry.number).ok
+        except NetworkError:
+            return self.resolve()
+        return self._close(entry, committed)
+
+    def resolve(self) -> bool:
+        """Call off the change that was put to the simulator, unless it has been made."""
+        entry, simulator = self.journal.ledger.undecided, self.fleet.simulator
+        if entry is None:
+            return False
+        return self._close(
+            entry, bool(simulator and not simulator.ask(Verb.ABORT, entry.number).ok)
+        )
+
+    def await_switch(self) -> None:
+        """Wait until the latest change has taken effect."""
+        deadline = time.monotonic() + self.fleet.deadlines.answer
+        self.resolve()
+        self.mend()
+        while late := self._before_switch():
+            if time.monotonic() > min(deadline, self.fleet.deadlines.cutoff):
+                entry = self.journal.ledger.decided[-1]
+                raise NetworkError(
+                    f"{', '.join(late)} has not yet reached step {entry.step}, at which the change "
+                    f"of {entry.what.change.name} takes effect; is the plant paused?"
+                )
+            self.fleet.deadlines.news.wait(0.05)
+            self.fleet.deadlines.news.clear()
+            self.mend()
+
+    def mend(self) -> None:
+        """Look at each heartbeat, and put right what differs from the network."""
+        fleet, ledger = self.fleet, self.journal.ledger
+        if ledger.undecided is not None:
+            if not (fleet.simulator and fleet.simulator.alive):
+                return
+            self._guarded("simulator_", self.resolve)
+            return
+        beats = {name: beat for name, peer in fleet.peers.items() if (beat := peer.alive)}
+        if not ledger.passed and any(b.step > ledger.decided[-1].step for b in beats.values()):
+            self.journal.update(must_last=False, passed=True)
+        for name in ledger.processes:
+            if name not in self.network.plugged:
+                if name not in beats or beats[name].state == "unconfigured":
+                    self._guarded(name, lambda name=name: self.retire(name))  # type: ignore[misc]
+                    beats.pop(name, None)
+            elif not fleet.runs(name) and time.monotonic() > self._not_before.get(name, 0):
+                self._not_before[name] = time.monotonic() + 0.5
+                fleet.start(name)
+        for name in self.network.plugged:
+            if fleet[name].doubled:
+                self._warn(f"two nodes claim to be {fleet[name].label}; stop one of them")
+                beats.pop(name, None)
+            elif name not in beats and fleet[name].beat is not None:
+                self._warn(f"{fleet[name].label} is silent")
+        suspects = [name for name, beat in beats.items() if self._suspect(name, beat)]
+        if suspects:
+            side_by_side(suspects, lambda name: self._guarded(name, lambda: self._mend(name)))
+        if (simulator := fleet.simulator) is not None and (beat := simulator.alive):
+            if beat.state != "active" or (beat.change and not self._is_decided(beat.change)):
+                self._guarded("simulator_", lambda: self._mend_simulator(simulator))
+
+    def _guarded(self, key: str, repair: Callable[[], object]) -> None:
+        if time.monotonic() >= self._not_before.get(key, 0):
+            try:
+                repair()
+            except NetworkError as error:
+                self._not_before[key] = time.monotonic() + _RETRY
+                if time.monotonic() < self.fleet.deadlines.cutoff:
+                    self._warn(str(error))
+
+    def _suspect(self, name: str, beat: msg.Heartbeat) -> bool:
+        if beat.change and self._told.get(name) != (beat.instance, beat.change):
+            return True
+        if name not in self.network.plugged:
+            done = not beat.change or beat.state != "active" or self._was_forced_out(name)
+            return beat.state != "unconfigured" and done and not self._before_switch()
+        return self._served.get(name) != beat.instance or (
+            not beat.change and beat.wiring != wiring(self.network.parents(name))
+        )
+
+    def _mend(self, name: str) -> None:
+        peer = self.fleet[name]
+        now = peer.describe()  # A heartbeat may be older than the manager's last command.
+        if now.change and self._is_decided(now.change):
+            if peer.ask(Verb.COMMIT, now.change).ok:
+                known = self._told.get(name) == (now.instance, now.change)
+                self._told[name] = now.instance, now.change
+                if name in self.network.plugged:
+                    self._served[name] = now.instance
+                if name in self.network.plugged or not known:
+                    return
+        elif now.change:
+            peer.tell(Verb.ABORT, now.change)
+        if name not in self.network.plugged:
+            if not self._before_switch():
+                self.retire(name)
+        elif now.wiring == wiring(self.network.parents(name)) and (
+            now.state != "unconfigured" or self._served.get(name) == now.instance
+        ):
+            self._served[name] = now.instance
+            if now.design is not None:
+                self.note_design(name, now.design)
+        else:
+            self._configure(name)
+            peer.transition("activate")
+            self._inform(f"{peer.label} is estimating again")
+
+    def _mend_simulator(self, simulator: Peer) -> None:
+        now = simulator.describe()
+        if now.state == "active":
+            if now.change and not self._is_decided(now.change):
+                simulator.ask(Verb.ABORT, now.change)
+            return
+        self._load_plant(simulator)
+        heard = [name for name in self.network.plugged if self.fleet[name].alive]
+        try:
+            described = side_by_side(heard, lambda name: self.fleet[name].describe())
+            designs = {name: now.design for name, now in described.items() if now.design}
+            self.fleet.link_samples(designs, 0, self.fleet.deadlines.answer)
+        except NetworkError as error:
+            self._warn(f"the simulator starts although {error}")
+        simulator.tell(Verb.START)
+        self.journal.update(must_last=False, passed=True)
+        self._inform("the simulator has begun a new run")
+
+    def _load_plant(self, simulator: Peer) -> None:
+        simulator.tell(Verb.ASSIGN, payload=Plant(self.network, self.base.simulation))
+
+    def _configure(self, name: str) -> Design:
+        ledger = self.journal.ledger
+        entry = next((e for e in reversed(ledger.decided) if name in e.gains), None)
+        job = Job(self.network.local(name), self.base.design, entry and entry.gains[name], True)
+        change, step = 0, None
+        if not ledger.passed and name in self._last_touched():
+            change, step = ledger.decided[-1].number, ledger.decided[-1].step
+        uncertified = bool(entry and name in entry.uncertified)
+        now = self.adopt(name, Assignment(job, change, step, even_uncertified=uncertified))
+        if now.design is not None:
+            self.note_design(name, now.design)
+        if now.state != "inactive" or now.design is None:
+            raise NetworkError(f"{self.fleet[name].label} cannot configure: {now.failure}")
+        return now.design
+
+    def _close(self, entry: Entry, committed: bool) -> bool:
+        if committed:
+            self._record(entry, must_last=False)
+        else:
+            self.journal.update(must_last=False, undecided=None)
+        return committed
+
+    def _record(self, entry: Entry, *, must_last: bool) -> None:
+        decided = (*self.journal.ledger.decided, entry)
+        passed = entry.step == 0
+        self.journal.update(must_last=must_last, decided=decided, undecided=None, passed=passed)
+        self.network = self.network.after(entry.what.change)
+        self.fleet[entry.what.change.name]
+
+    def _is_decided(self, number: int) -> bool:
+        return any(entry.number == number for entry in self.journal.ledger.decided)
+
+    def _last_touched(self) -> tuple[str, ...]:
+        decided = self.journal.ledger.decided
+        return changes.touched(self.network, decided[-1].what.change) if decided else ()
+
+    def _was_forced_out(self, name: str) -> bool:
+        own = [e.what.change for e in self.journal.ledger.decided if e.what.change.name == name]
+        return bool(own) and not isinstance(own[-1], PlugIn) and changes.is_forced(own[-1])
+
+    def _before_switch(self) -> list[str]:
+        """Return who is running and has yet to make the latest change."""
+        if not (decided := self.journal.ledger.decided):
+            return []
+        peers = [self.fleet[name] for name in self._last_touched()]
+        peers += [self.fleet.simulator] if self.fleet.simulator else []
+        return [
+            peer.label
+            for peer in peers
+            if (beat := peer.alive) and beat.state == "active" and beat.change == decided[-1].number
+        ]

@@ -1,0 +1,61 @@
+"""Between the library's objects and the messages."""
+
+from __future__ import annotations
+
+import array
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pnp_estimator import msg
+from pnp_estimator.design.result import Verdict
+from pnp_estimator.estimation.estimate import Estimate
+from pnp_estimator.model.arrays import Array
+
+
+def packed(values: Array) -> array.array[float]:
+    """Return float64 values in the form that a message takes without looking at each."""
+    return array.array("d", values.tobytes())
+
+
+def unpacked(values: array.array[float]) -> Array:
+    return np.frombuffer(values)
+
+
+def nanoseconds(stamp: Any) -> int:
+    return int(stamp.sec * 1_000_000_000 + stamp.nanosec)
+
+
+def set_stamp(stamp: Any, value: int) -> None:
+    """A time that the message cannot hold becomes zero, which stands for no stamp."""
+    stamp.sec, stamp.nanosec = divmod(value if 0 <= value < 2**31 * 10**9 else 0, 10**9)
+
+
+def read_estimate(message: msg.Estimate) -> Estimate:
+    return Estimate(
+        message.step,
+        np.frombuffer(message.estimate),
+        np.frombuffer(message.bound),
+        message.status,
+        message.share,
+        message.reason,
+        np.frombuffer(message.extent),
+        message.doubt_until,
+        message.doubt_span,
+    )
+
+
+def write_estimate(message: msg.Estimate, estimate: Estimate) -> None:
+    message.step, message.status, message.reason = estimate.step, estimate.status, estimate.reason
+    message.estimate, message.bound = packed(estimate.x), packed(estimate.bound)
+    message.share, message.extent = estimate.share, packed(estimate.extent)
+    message.doubt_until, message.doubt_span = estimate.doubt_until, estimate.doubt_span
+
+
+def verdict_message(verdict: Verdict) -> msg.Verdict:
+    return msg.Verdict(**vars(verdict))
+
+
+def read_verdict(message: msg.Verdict) -> Verdict:
+    return Verdict(*(getattr(message, field.name) for field in dataclasses.fields(Verdict)))

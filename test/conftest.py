@@ -1,0 +1,31 @@
+import os
+
+import pytest
+
+from pnp_estimator.threads import limit_blas
+
+limit_blas()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    """Keep caches, journals and logs out of the user's home, and DDS on this machine."""
+    home = tmp_path_factory.mktemp("home")
+    os.environ.update(
+        PNP_CACHE=str(home / "cache"),
+        ROS_HOME=str(home / "ros"),
+        ROS_LOG_DIR=str(home / "log"),
+        ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST",
+        ROS_STATIC_PEERS="",
+        ROS_DISCOVERY_SERVER="",
+    )
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """A ROS domain of its own. Afterwards no process may be left, and none printed a traceback."""
+    pytest.importorskip("rclpy", reason="needs ROS 2")
+    from support.rig import Rig
+
+    with Rig(tmp_path) as made:
+        yield made
