@@ -1,0 +1,246 @@
+"""The sensor bridge as a process, with the test as the rig, over DDS."""
+
+import contextlib
+import functools
+import itertools
+import math
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseStamped, WrenchStamped
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64, Float64MultiArray
+
+from pnp_estimator import msg
+from pnp_estimator.errors import NetworkError
+from pnp_estimator.files.scenario import load_scenario
+from pnp_estimator.model.codec import encode
+from pnp_estimator.model.sensors import Channel, Sensors
+from pnp_estimator.nodes.messages import nanoseconds, set_stamp
+from pnp_estimator.nodes.processes import RunOptions, network_processes, node_process
+from pnp_estimator.nodes.sensor_topic import Delay
+from pnp_estimator.nodes.topics import LATCHED, STREAM
+from support.rig import DEADLINE
+
+STEP = 10**8
+BEST_EFFORT = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+JOINT = Channel("/joints", "sensor_msgs/msg/JointState", "position[slider]", 2.0, 1.0)
+FORCE = Channel("/wrench", "geometry_msgs/msg/WrenchStamped", "wrench.force.x")
+POSE = Channel("pose", "geometry_msgs/msg/PoseStamped", "pose.position.z")
+
+NETWORK = """\
+format: 1
+sample_time: 0.1
+subsystems:
+  cart:
+    <<: &both {A: 0.8, C: 1, error_bound: 1, disturbance_bound: 0.001, noise_bound: 0.001}
+    B: 1
+    parents: {arm: {A: 0.1}}
+    sensors:
+      u: {topic: /wrench, type: geometry_msgs/WrenchStamped, field: wrench.force.x}
+      y: {topic: /joints, type: sensor_msgs/JointState, field: "position[slider]"}
+  arm:
+    <<: *both
+    parents: {cart: {A: -0.1}}
+    sensors:
+      y: {topic: pose, type: geometry_msgs/PoseStamped, field: pose.position.z}
+"""
+
+
+class Plant:
+    """Publishes what a rig would, and hears what the bridge makes of it."""
+
+    def __init__(self, rig):
+        self.rig, self.client, self._publishers = rig, rig.client(), {}
+
+    def bridge(self, *members, started=False, **parameters):
+        """Start a bridge without a network, and publish a topology for it."""
+        self.rig.start(node_process("bridge", "/pnp", **parameters))
+        self._topology = self.client.node.create_publisher(msg.Topology, "topology", LATCHED)
+        self.announce(*members, started=started)
+
+    def announce(self, *members, started=True):
+        topology = msg.Topology(state="ready", sample_time=0.1, started=started, members=members)
+        self._topology.publish(topology)
+
+    def listen(self, topic, kind=msg.Sample):
+        heard = []
+        self.wait(self.client.subscribe(kind, topic, heard.append, STREAM).get_publisher_count)
+        return heard
+
+    def wait(self, condition):
+        return self.client.wait_for(condition, DEADLINE, "the condition was not met")
+
+    def send(self, topic, message, step=None):
+        if topic not in self._publishers:
+            qos = BEST_EFFORT if topic == "/joints" else STREAM
+            self._publishers[topic] = self.client.node.create_publisher(type(message), topic, qos)
+        if step is not None:
+            set_stamp(message.header.stamp, step * STEP)
+        self._publishers[topic].publish(message)
+
+    def sense(self, step, force=None, joint=None, pose=None):
+        if force is not None:
+            wrench = WrenchStamped()
+            wrench.wrench.force.x = float(force)
+            self.send("/wrench", wrench, step)
+        if joint is not None:
+            self.send("/joints", JointState(name=["other", "slider"], position=[0.0, joint]), step)
+        if pose is not None:
+            stamped = PoseStamped()
+            stamped.pose.position.z = float(pose)
+            self.send("pose", stamped, step)
+
+    def warm_up(self, step, condition, values):
+        """Send `values(step)` step by step, until discovery is over and `condition(step)` holds."""
+        for k in range(step, step + 600):
+            self.sense(k, **values(k))
+            with contextlib.suppress(NetworkError):
+                self.client.wait_for(functools.partial(condition, k), 0.1, "")
+                return k
+        raise AssertionError("nothing came through")
+
+
+def member(name, u=(), y=(), plugged=True, starts_known=True):
+    sensors = encode(Sensors(tuple(u), tuple(y)))
+    return msg.Member(
+        name=name, token=name, plugged=plugged, sensors=sensors, starts_known=starts_known
+    )
+
+
+def has(samples, step):
+    return lambda: samples and samples[-1].step == step
+
+
+def values(samples):
+    return [(sample.step, *sample.u, *sample.y) for sample in samples]
+
+
+@pytest.fixture
+def plant(rig):
+    return Plant(rig)
+
+
+def test_a_ring_of_estimators_is_certified_from_the_first_sensor_values(rig, plant, tmp_path):
+    path = tmp_path / "rig.yaml"
+    path.write_text(NETWORK)
+    options = RunOptions(simulator=False, monitor=False, per_process=2, patience=60.0)
+    processes = network_processes(str(path), load_scenario(path).network, options)
+    others = [process for process in processes if process.executable != "bridge"]
+    assert len(others) == len(processes) - 1
+    rig.start(*others, node_process("bridge", "/pnp", patience=600, start_timeout=600))
+    plant.wait(lambda: plant.client.topology and plant.client.topology.state == "ready")
+    samples, estimates = plant.listen("cart/sample"), plant.listen("cart/estimate", msg.Estimate)
+
+    # The plant rests until the first estimate. Its topics come alive one after the other.
+    first = 17_000_000_000
+    step = plant.warm_up(
+        first,
+        lambda _: estimates,
+        lambda k: {"force": 0, "joint": 0.0, "pose": 0 if k > first + 3 else None},
+    )
+    x, truth = np.zeros(2), {}
+    for k in range(step + 1, step + 21):
+        plant.sense(k, force=math.sin(k % 100), joint=x[0], pose=x[1])
+        x = truth[k + 1] = np.array([[0.8, 0.1], [-0.1, 0.8]]) @ x + [math.sin(k % 100), 0]
+        plant.wait(has(estimates, k + 1))
+
+    assert [sample.initial for sample in samples[:3]] == [True, False, False]
+    assert nanoseconds(samples[0].header.stamp) == samples[0].step * STEP
+    final = {e.step: e for e in estimates if e.status != "stale"}
+    for k, state in truth.items():
+        assert final[k].status == "certified"
+        assert abs(final[k].estimate[0] - state[0]) <= final[k].bound[0] < 0.1
+
+
+def test_a_restarted_bridge_follows_gaps_loops_and_the_topology(plant):
+    cart, spare = member("cart", [FORCE], [JOINT]), member("spare", y=[POSE], plugged=False)
+    plant.bridge(
+        cart, member("other", y=[POSE]), started=True, subsystems="cart,spare", patience=600
+    )
+    samples = plant.listen("cart/sample")
+    step = plant.warm_up(10, lambda k: has(samples, k)(), lambda _: {"force": 0, "joint": 0.0})
+    plant.sense(step + 1, joint=3.0)
+    plant.sense(step + 3, force=4, joint=math.inf)
+    plant.wait(has(samples, step + 3))
+    nan = math.nan
+    expected = [(step + 1, nan, 7), (step + 2, nan, nan), (step + 3, 4, nan)]
+    np.testing.assert_equal(values(samples[-3:]), expected)
+
+    for again in range(1, 6):
+        plant.sense(again, force=again, joint=0.0)
+    plant.wait(has(samples, 5))
+    assert [sample.step for sample in samples[-6:]] == [step + 3, 1, 2, 3, 4, 5]
+    assert values(samples[-1:]) == [(5, 5, 1)]
+    assert not any(sample.initial for sample in samples)
+
+    plant.announce(cart, spare)
+    unplugged, steps = plant.listen("spare/sample"), itertools.count(1)
+    plant.wait(lambda: unplugged or plant.sense(next(steps), pose=0.5))
+    assert plant.client.node.count_publishers("/pnp/other/sample") == 0
+    plant.announce(spare)
+    plant.wait(lambda: plant.client.node.count_subscribers("/joints") == 0)
+
+
+def test_simulated_time_stamps_what_has_no_stamp(plant):
+    channels = [
+        Channel("/one", "std_msgs/msg/Float64", "data"),
+        Channel("/many", "std_msgs/msg/Float64MultiArray", "data[1]"),
+        POSE,
+    ]
+    plant.bridge(member("cart", y=channels, starts_known=False), use_sim_time=True, start_timeout=0)
+    samples, steps = plant.listen("cart/sample"), itertools.count(70)
+
+    def simulate():
+        clock = Clock()
+        set_stamp(clock.clock, next(steps) * STEP)
+        plant.send("/clock", clock)
+        plant.send("/one", Float64(data=1.0))
+        plant.send("/many", Float64MultiArray(data=[0.0, 2.0]))
+        plant.sense(0, pose=3)
+
+    plant.wait(lambda: any(list(sample.y) == [1, 2, 3] for sample in samples) or simulate())
+    assert all(70 <= sample.step < 10**6 and not sample.initial for sample in samples)
+
+
+def test_a_bad_type_or_field_is_logged_once_and_the_rest_goes_on(rig, plant):
+    channels = [
+        JOINT,
+        Channel("/a", "antigravity/msg/Float64", "data"),
+        Channel("/b", "std_msgs/msg/Float65", "data"),
+        Channel("/joints", JOINT.type, "positon[slider]"),
+        Channel("/joints", JOINT.type, "position[wheel]"),
+        Channel("/wrench", "std_msgs/msg/Float64", "data"),
+    ]
+    causes = [
+        "antigravity/msg/Float64 is not installed",
+        "std_msgs/msg/Float65 is not installed",
+        "JointState has no field positon",
+        "position[wheel]: its messages have no such entry",
+        "/wrench is published as geometry_msgs/msg/WrenchStamped",
+        "no subsystem crat with sensors",
+        "starting without a step that has all its values",
+    ]
+    plant.bridge(member("cart", y=channels), start_timeout=0.1, subsystems="cart,crat")
+    samples, steps = plant.listen("cart/sample"), itertools.count(1)
+
+    def sense():
+        plant.sense(next(steps), force=0, joint=1.0)
+
+    plant.wait(lambda: all(cause in rig.log for cause in causes) or sense())
+    plant.announce(member("cart", y=channels))
+    later = next(steps) + 30
+    plant.wait(lambda: (samples and samples[-1].step > later) or sense())
+    np.testing.assert_equal(list(samples[-1].y), [3, *[math.nan] * 5])
+    assert [rig.log.count(cause) for cause in causes] == [1] * len(causes)
+
+
+def test_messages_that_queued_up_keep_their_age():
+    delay, second, skew = Delay(), 10**9, -3600 * 10**9
+    assert [delay(k * second + skew, k * second) for k in range(3)] == [0, 0, 0]
+    held_up = [delay(k * second + skew, 60 * second) // second for k in (3, 4, 59, 60)]
+    assert held_up == [57, 56, 1, 0]
+    after_a_clock_step = [delay(k * second + 2 * skew, k * second) for k in range(61, 80)]
+    assert after_a_clock_step[-1] == 0
