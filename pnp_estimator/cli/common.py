@@ -57,8 +57,8 @@ def scenario_of(args: argparse.Namespace, **simulation: object) -> Scenario:
 def check_outputs(
     args: argparse.Namespace, *outputs: str | None, inputs: tuple[str, ...] = ()
 ) -> None:
-    """Refuse at once an output that cannot be written, or that would replace another file in use."""
-    used = {os.path.realpath(path) for path in (find_scenario(args.scenario), *inputs)}
+    """Refuse at once an output that cannot be written, or that would replace a file in use."""
+    used = {os.path.realpath(path) for path in (str(find_scenario(args.scenario)), *inputs)}
     for path in filter(None, outputs):
         real = os.path.realpath(path)
         if real in used and (os.path.isfile(real) or not os.path.exists(real)):

@@ -36,7 +36,8 @@ def _least_absolute(H: Array, parent: ScaledParent) -> Array:
     coupling = H @ (parent.A / size + L @ parent.C) @ parent.H_inverse
     # The second term breaks ties towards zero, so that a useless output is seen to be useless.
     cost = cvxpy.sum(cvxpy.abs(coupling)) + 1e-6 * cvxpy.sum(cvxpy.abs(L))
-    cvxpy.Problem(cvxpy.Minimize(cost)).solve(solver="SCIPY", scipy_options={"method": "highs"})
+    with np.errstate(invalid="ignore"):  # cvxpy multiplies L's infinite bounds by zeros.
+        cvxpy.Problem(cvxpy.Minimize(cost)).solve(solver="SCIPY", scipy_options={"method": "highs"})
     if L.value is None:
         raise ArithmeticError("the linear program for L_ij failed")
     return size * np.asarray(L.value)

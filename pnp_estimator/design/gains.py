@@ -39,7 +39,7 @@ def parent_sources(model: LocalModel, gains: Gains) -> dict[str, Array]:
 def outside_sources(model: LocalModel, gains: Gains) -> dict[str, Array]:
     """Return, by label, the generators of all else that drives the error."""
     s = model.subsystem
-    sources = {
+    sources: dict[str, Array] = {
         DISTURBANCE: model.D @ s.disturbance_bound.generators,
         NOISE: gains.L @ s.noise_bound.generators,
     }

@@ -29,21 +29,24 @@ class ErrorSet:
         The share of the settled set that may be left to the ellipsoid.
     """
 
+    _rows: Array
+    _spare: Array
+
     def __init__(self, A: Array, fresh: Array, directions: Array, folded_share: float) -> None:
         self._n = n = len(A)
         self._At = np.ascontiguousarray(A.T)
         self._directions = np.vstack([np.eye(n), directions]).T.copy() if len(directions) else None
         powers = _powers(A)
         # A generator's weight is the size of all that it will yet add to the error.
-        self._metric = np.linalg.qr(powers.reshape(-1, n), mode="r").T.copy()
+        self._metric = _root(powers).T.copy()
         weights = np.linalg.norm(fresh @ powers.transpose(0, 2, 1) @ self._metric, axis=2)
         dropped = np.cumsum(np.sort(weights, axis=None))
         needed = int((dropped > folded_share * dropped.max(initial=0)).sum())
         self._kept = min(needed, _MAX_KEPT) + 2 * n
-        # Balls of radius r, one a step since the last fold, add up to within r times this ellipsoid.
+        # Balls of radius r, one a step since the last fold, add up to at most r times this set.
         recent = powers[:_FOLD_EVERY].transpose(0, 2, 1)
         self._period = len(recent)
-        self._spread = np.sqrt(self._period) * np.linalg.qr(recent.reshape(-1, n), mode="r")
+        self._spread = np.sqrt(self._period) * _root(recent)
         self._spread_widths = np.linalg.norm(self._along(self._spread), axis=0)
         self._allocate(n + self._kept + (self._period + 1) * len(fresh))
         self.restart(np.zeros((0, n)))
@@ -130,6 +133,11 @@ class ErrorSet:
         shape.flat[:: n + 1] += 1e-13 * shape.trace() + 1e-200  # Outweighs the rounding above.
         self._rows[:n] = np.linalg.cholesky(shape).T
         self._age, self._rounding = 0, 0.0
+
+
+def _root(matrices: Array) -> Array:
+    """Return a square R such that R' R is the sum of M' M over the matrices."""
+    return np.asarray(np.linalg.qr(matrices.reshape(-1, matrices.shape[-1]), mode="r"))
 
 
 def _powers(A: Array) -> Array:

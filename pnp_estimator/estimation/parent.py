@@ -38,7 +38,7 @@ class Estimates:
 
 
 class Feed:
-    """One topic of a parent. Once it has run out of patience, it is lost until it is heard again."""
+    """One topic of a parent. Once patience has run out, it is lost until it is heard again."""
 
     def __init__(self, store: Estimates | Inbox) -> None:
         self.store = store

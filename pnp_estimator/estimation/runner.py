@@ -275,8 +275,8 @@ class Runner:
         switch, self.switch, self._joining = self.switch, None, False
         assert switch is not None
         if switch.design is None:
-            self.announce_stale("the subsystem is unplugged")
             self.left = True
+            self.announce_stale("the subsystem is unplugged")
             return
         self.design, self._wiring = switch.design, wiring(switch.design.model.parents)
         if self.estimator is not None:
@@ -298,6 +298,6 @@ class Runner:
 
     def _send(self, estimate: Estimate) -> None:
         self.latest = estimate
-        if estimate.reason:
+        if estimate.reason and self.active and not self.left:
             self._note(estimate.reason)
         self._publish(estimate, self._run, self._stamp)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -133,7 +134,7 @@ class Update:
             return self._irregular(now, reach, u, y, parents, outputs)
         z = np.concatenate(parts)
         size = np.abs(z)
-        if not size.max() <= LARGEST:
+        if not size.max() <= LARGEST or now.share == math.inf:
             return self._irregular(now, reach, u, y, parents, outputs)
         rounding = float(self._rounding.dot(size)) + self._own_rounding * now.share
         result = self._matrix.dot(z)
@@ -166,7 +167,8 @@ class Update:
         data = [key for key in at if key.split()[0] in ("u", "y", "x")]
         complete = all(known[at[key]].all() for key in data)
 
-        sources, unbounded = [model.D @ s.disturbance_bound.generators], ""
+        sources: list[Array] = [model.D @ s.disturbance_bound.generators]
+        unbounded = ""
         if (absent := ~known[at["u"]]).any():
             if s.input_bound is None:
                 unbounded = "an input is missing, and there is no input_bound"

@@ -45,6 +45,7 @@ class Client:
         self._clients: dict[str, Any] = {}
         self.subscribe(msg.Topology, "topology", lambda m: setattr(self, "topology", m), LATCHED)
         self._runtime.add(self.node)
+        self._runtime.pump.after_messages = self._news.set
         self._thread = threading.Thread(target=self._runtime.spin, daemon=True)
         self._thread.start()
 
@@ -61,11 +62,11 @@ class Client:
     ) -> Any:
         """`callback` runs on the client's thread."""
 
-        def heard(message: Any) -> None:
+        def heard(message: Any, _: object) -> None:
             callback(message)
-            self._news.set()
 
-        return self.node.create_subscription(kind, topic, heard, qos)
+        with self._runtime.lock:
+            return self._runtime.pump.subscribe(self.node, kind, topic, heard, qos)
 
     def wait_for(self, condition: Callable[[], T | None], timeout: float, failure: str) -> T:
         """Return the first true value of `condition`, or raise NetworkError with `failure`."""
@@ -78,6 +79,7 @@ class Client:
             if time.monotonic() >= deadline:
                 raise NetworkError(f"{failure} within {timeout:g} s")
             self._news.wait(0.05)
+            time.sleep(0.005)  # Or a busy topic would keep this loop busy too.
 
     def manager(self, timeout: float) -> msg.Topology:
         """Wait for the manager, and return its topology."""

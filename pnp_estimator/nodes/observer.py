@@ -118,8 +118,8 @@ class Observer:
                 (self._plugged.add if outcome.plug_in else self._plugged.discard)(outcome.name)
             with self._lock:
                 # An estimator that has reached the next step has made this step's switch.
-                needed = [self._truths[step], self._estimates[step], self._estimates[step + 1]]
-                if not all(self._plugged <= arrived.keys() for arrived in needed):
+                needed = self._truths[step], self._estimates[step], self._estimates[step + 1]
+                if not all(name in arrived for name in self._plugged for arrived in needed):
                     return False
                 self._next += 1
                 truths, estimates = self._truths.pop(step), self._estimates.pop(step)

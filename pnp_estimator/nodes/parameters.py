@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
@@ -24,12 +24,12 @@ def declare(
 
 
 def checked(name: str, value: Any, like: T, least: float = 0) -> T:
-    kind = type(like)
+    kind: Any = type(like)
     if type(value) is not kind and not (type(value) is int and kind in (float, str)):
         raise InputError(f"must be of type {kind.__name__}, but is {value!r}", "parameter", name)
     if kind in (int, float) and not least <= value < math.inf:
         raise InputError(f"must be at least {least:g}, but is {value}", "parameter", name)
-    return kind(value)
+    return cast(T, kind(value))
 
 
 def names(text: str) -> list[str]:

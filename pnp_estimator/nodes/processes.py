@@ -62,7 +62,7 @@ class RunOptions:
 
 MEANINGS = {
     "namespace": "Of all the network's nodes, topics and services.",
-    "simulator": "Simulate the plant. Without it, the sensor bridge runs if the scenario has one.",
+    "simulator": "Simulate the plant. Without it, the sensor bridge runs.",
     "monitor": "Publish markers, diagnostics and plots.",
     "speed": "Of the simulator, in times real time; 0: as fast as the estimators go.",
     "steps": "The simulator holds before this step; -1: never.",
@@ -124,7 +124,7 @@ def network_processes(path: str, network: Network, options: RunOptions) -> list[
     if options.simulator:
         pace = {"speed": options.speed, "steps": options.steps, "seed": options.seed}
         processes.append(node_process("simulator", namespace, **pace))
-    elif any(s.sensors for s in network.subsystems):
+    else:
         processes.append(node_process("bridge", namespace, use_sim_time=clock))
     return processes
 

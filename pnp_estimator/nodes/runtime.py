@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -18,11 +19,30 @@ from rclpy.task import Future
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.nodes import signals
+from pnp_estimator.nodes.pump import Pump
 from pnp_estimator.shipped import CONFIG
+
+CRASHED = 70  # The exit status after an internal error.
+
+
+class _Executor(SingleThreadedExecutor):
+    """Spun while holding `lock`, which it lets go of while it waits."""
+
+    lock: threading.Lock
+
+    def wait_for_ready_callbacks(self, *arguments: Any, **options: Any) -> Any:
+        self.lock.release()
+        try:
+            return super().wait_for_ready_callbacks(*arguments, **options)
+        finally:
+            self.lock.acquire()
 
 
 class Runtime:
-    """Nodes are made with ``context=runtime.context`` and then added."""
+    """Nodes are made with ``context=runtime.context`` and then added.
+
+    Callbacks of the executor and of the pump never run at the same time: each holds `lock`.
+    """
 
     def __init__(self, argv: list[str] | None = None, *, domain: int | None = None) -> None:
         if not os.path.exists("DEFAULT_FASTRTPS_PROFILES.xml"):
@@ -37,7 +57,9 @@ class Runtime:
             )
         except RuntimeError as error:
             raise InputError(f"ROS did not start: {error}") from None
-        self.executor = SingleThreadedExecutor(context=self.context)
+        self.executor = _Executor(context=self.context)
+        self.lock = self.executor.lock = threading.Lock()
+        self.pump = Pump(self.context, self.lock)
         self.status: int | None = None
         self.on_stop: Callable[[], None] = self.finish  # For the first signal. Any thread.
         self.on_close: list[Callable[[], None]] = []
@@ -49,16 +71,30 @@ class Runtime:
         """Make `spin` return. Any thread may call this."""
         if self.status is None:
             self.status = status
-        self.executor.wake()
+            self.executor.create_task(lambda: None)  # Waking it is not enough.
 
     def spin(self) -> None:
-        while self.status is None:
-            self.executor.spin_once()
+        pump = threading.Thread(target=self._run_pump, daemon=True)
+        pump.start()
+        try:
+            while self.status is None:
+                with self.lock:
+                    self.executor.spin_once()
+        finally:
+            self.pump.stop()
+            pump.join()
+
+    def _run_pump(self) -> None:
+        try:
+            self.pump.run()
+        finally:
+            self.finish(CRASHED)
 
     def close(self) -> None:
         for callback in reversed(self.on_close):
             callback()
         nodes = self.executor.get_nodes()
+        self.pump.close()
         self.executor.shutdown()
         for node in nodes:
             node.destroy_node()

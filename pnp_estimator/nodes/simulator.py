@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import random
 import time
-from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.node import Node
@@ -20,7 +20,7 @@ from pnp_estimator.nodes.messages import packed, set_stamp
 from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE
 from pnp_estimator.nodes.parameters import checked, declare
 from pnp_estimator.nodes.protocol import AnyChange, Description, Listeners, Plant
-from pnp_estimator.nodes.runtime import Runtime, every, serve
+from pnp_estimator.nodes.runtime import Runtime, serve
 from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, STREAM, under, unmatched
 from pnp_estimator.plants.simulated import SimulatedPlant
 from pnp_estimator.srv import Command
@@ -40,13 +40,12 @@ class _Port:
         self.truth.header = self.sample.header
         self.reached: int | None = None  # None: nobody waits for it.
 
-        def on_estimate(estimate: msg.Estimate) -> None:
+        def on_estimate(estimate: msg.Estimate, _: object) -> None:
             if estimate.run == node.run and estimate.status != estimate.STALE:
                 self.reached = estimate.step
-                node.on_progress()
 
-        self.estimates = node.create_subscription(
-            msg.Estimate, under(name, "estimate"), on_estimate, STREAM
+        self.estimates = node.pump.subscribe(
+            node, msg.Estimate, under(name, "estimate"), on_estimate, STREAM
         )
 
 
@@ -76,16 +75,18 @@ class Simulator(Node):
         self._change: _Change | None = None
         self._committed, self._running = 0, False
         self._origin, self._due, self._held = 0, 0.0, 0.0
-        self._pace: Any = None
+        self.pump = runtime.pump
+        self.pump.after_messages = self._on_progress
+        self._pace = self.pump.every(math.inf, lambda _: self._run())
         self._since_beat, self._counted, self._rate = 0.0, 0, 0.0
         self.create_service(Command, "simulator_command", self._on_command)
         self._heartbeats = self.create_publisher(msg.Heartbeat, "simulator_heartbeat", LATCHED)
-        every(self, _TICK, self._tick)
+        self.pump.every(_TICK, self._tick)
         self._beat()
 
-    def on_progress(self) -> None:
+    def _on_progress(self) -> None:
         if not self._speed:
-            self._pump()
+            self._run()
 
     def _check_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
         try:
@@ -104,12 +105,10 @@ class Simulator(Node):
         self._set_pace()
 
     def _set_pace(self) -> None:
-        if self._pace is not None:
-            self.destroy_timer(self._pace)
-        self._pace, self._due = None, time.monotonic()
-        if self._running and self._speed:
-            self._pace = every(self, min(max(self._period, 1e-3), 1e3), lambda _: self._pump())
-        self._pump()
+        self._due = time.monotonic()
+        paced = self._running and self._speed
+        self.pump.set_period(self._pace, max(self._period, 1e-3) if paced else math.inf)
+        self._run()
 
     @property
     def _period(self) -> float:
@@ -125,7 +124,7 @@ class Simulator(Node):
                 self.get_logger().warning(f"{name} does not keep up; going on without it")
                 self._ports[name].reached = None
             self._held = 0.0
-        self._pump()
+        self._run()
         self._since_beat += seconds
         if self._since_beat >= HEARTBEAT_PERIOD:
             step = self._plant.step if self._plant else 0
@@ -142,7 +141,7 @@ class Simulator(Node):
         change, plant = self._change, self._plant
         return bool(change and plant and change.step == plant.step and not change.committed)
 
-    def _pump(self) -> None:
+    def _run(self) -> None:
         plant, period = self._plant, self._period
         if plant is None or not self._running:
             return
@@ -240,7 +239,7 @@ class Simulator(Node):
         elif verb == request.COMMIT and change.step is not None:
             change.committed, self._committed = True, number
             self._make_change()
-            self._pump()
+            self._run()
         else:
             raise InputError(f"the verb {verb[:40]!r} does not apply")
 
@@ -266,7 +265,7 @@ class Simulator(Node):
             port = self._ports.pop(name)
             self.destroy_publisher(port.samples)
             self.destroy_publisher(port.truths)
-            self.destroy_subscription(port.estimates)
+            self.pump.unsubscribe(self, port.estimates)
         for name in set(names) - self._ports.keys():
             self._ports[name] = _Port(self, name)
 

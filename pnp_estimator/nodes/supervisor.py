@@ -80,7 +80,7 @@ class Supervisor:
         return None
 
     def stop(self) -> None:
-        """Stop the plant's side, then the manager, which takes the estimators down, then the rest."""
+        """Stop the plant's side, then the manager, which takes the estimators down, then all."""
         self._restarts.clear()
         for kinds in (("simulator", "bridge"), ("manager",), ("lse", "monitor")):
             children = [self.running.pop(p) for p in list(self.running) if p.executable in kinds]

@@ -127,8 +127,8 @@ def cold_start_steps(designs: Mapping[str, Design], limit: int = 20_000) -> dict
         for name, estimator in estimators.items():
             if estimator.estimate.status != CERTIFIED:
                 first[name] = step + 1
-        if step % 16 == 0 and max(first.values(), default=0) <= step:
-            if all(estimator.stays_inside() for estimator in estimators.values()):
-                break
+        inside = step % 16 == 0 and max(first.values(), default=0) <= step
+        if inside and all(estimator.stays_inside() for estimator in estimators.values()):
+            break
         _step_all(estimators, rest)
     return {name: step if step < limit else None for name, step in first.items()}

@@ -81,7 +81,7 @@ def test_power_network_takes_area5_loses_area4_and_takes_it_back(rig):
             ),
             "the graph's edges did not follow",
         )
-        designs |= {name: designs.get(name, 0) + 1 for name in designing}
+        designs.update({name: designs.get(name, 0) + 1 for name in designing})
         network.wait(lambda: {n: beat.designs for n, beat in network.beats.items()} == designs)
     assert_equals_in_process_run(network, reply.step + 10, schedule)
     network.assert_bounds_held()

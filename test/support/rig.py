@@ -84,10 +84,9 @@ class Rig:
 
     def spawn(self, *arguments, **options):
         """Start `pnp-estimator` with these arguments."""
-        program = "import sys; from pnp_estimator.cli.main import main; sys.exit(main())"
         options = {"stdout": self._output, "stderr": self._output, **options}
         child = subprocess.Popen(
-            [sys.executable, "-c", program, *map(str, arguments)],
+            [sys.executable, "-m", "pnp_estimator", *map(str, arguments)],
             env=os.environ | self.environment,
             cwd=self.folder,
             start_new_session=True,
@@ -133,7 +132,7 @@ class Rig:
 
 
 class Running:
-    """`estimates[name]` lists every message, `truths[name]` is by (run, step), `beats` the latest."""
+    """By name: `estimates` has every message, `truths` is by (run, step), `beats` the latest."""
 
     def __init__(self, rig, client, scenario, supervisor=None):
         self.rig, self.client, self.scenario, self.supervisor = rig, client, scenario, supervisor

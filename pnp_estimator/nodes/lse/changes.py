@@ -79,8 +79,8 @@ class Changes:
             self._jobs = {self._runner.design: self._jobs[self._runner.design]}
             preparation = decode(Preparation, payload)
             if preparation.job is not None:
-                job = dataclasses.replace(preparation.job, old=self._runner.design.gains)
-                preparation = dataclasses.replace(preparation, job=job)
+                own = dataclasses.replace(preparation.job, old=self._runner.design.gains)
+                preparation = dataclasses.replace(preparation, job=own)
             self._preparing, self._preparation = change, preparation
         job, forced = self._preparation.job, self._preparation.forced
         design = None if job is None else await self._design(job)

@@ -11,7 +11,7 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.names import check_name
 from pnp_estimator.nodes.lse.node import LseNode
 from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE, check_namespace
-from pnp_estimator.nodes.runtime import Runtime, every, serve
+from pnp_estimator.nodes.runtime import Runtime, serve
 
 _TICK = 0.2
 
@@ -37,6 +37,6 @@ def main(argv: list[str]) -> int:
             if all(node.state == "finalized" for node in nodes):
                 runtime.finish()
 
-        every(nodes[0], _TICK, tick)
+        runtime.pump.every(_TICK, tick)
 
     return serve(argv, build)

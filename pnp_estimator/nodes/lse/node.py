@@ -94,7 +94,13 @@ class LseNode(PatientLifecycleNode):
                 given.change, self._design, step, step is not None, False, given.vouched
             )
         self._streams = Streams(
-            self, self._network, self._design, joining, self._patience, self._note
+            self,
+            self._runtime.pump,
+            self._network,
+            self._design,
+            joining,
+            self._patience,
+            self._note,
         )
         self._changes = Changes(self._streams, given, self._run)
         return SUCCESS

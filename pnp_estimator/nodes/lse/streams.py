@@ -19,6 +19,7 @@ from pnp_estimator.estimation.switch import Switch
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import Advert
 from pnp_estimator.nodes import messages
+from pnp_estimator.nodes.pump import Callback, Pump
 from pnp_estimator.nodes.topics import STREAM, under, unmatched
 
 _LAST_STEP = 2**62
@@ -52,13 +53,14 @@ class Streams:
     def __init__(
         self,
         node: Node,
+        pump: Pump,
         namespace: str,
         design: Design,
         joining: Switch | None,
         patience: float,
         note: Callable[[str], None],
     ) -> None:
-        self._node, self._namespace, self._note = node, namespace, note
+        self._node, self._pump, self._namespace, self._note = node, pump, namespace, note
         s = design.model.subsystem
         self._name, self.malformed = s.name, 0
         self._estimate = msg.Estimate(advert=Advert.of(s).digest)
@@ -83,15 +85,15 @@ class Streams:
         wanted = {(self._name, "sample"), *((j, "estimate") for j in runner.parents)}
         wanted |= {(j, "sample") for j, parent in runner.parents.items() if parent.samples}
         for key in self._subscriptions.keys() - wanted:
-            self._node.destroy_subscription(self._subscriptions.pop(key))
+            self._pump.unsubscribe(self._node, self._subscriptions.pop(key))
         for name, leaf in sorted(wanted - self._subscriptions.keys()):
             kind, make = (
                 (msg.Sample, self._on_sample)
                 if leaf == "sample"
                 else (msg.Estimate, self._on_parent)
             )
-            self._subscriptions[name, leaf] = self._node.create_subscription(
-                kind, self._topic(name, leaf), make(name), STREAM
+            self._subscriptions[name, leaf] = self._pump.subscribe(
+                self._node, kind, self._topic(name, leaf), make(name), STREAM
             )
 
     def silent_topics(self, *, estimates: bool = True, samples: bool = True) -> list[str]:
@@ -109,7 +111,7 @@ class Streams:
     def close(self) -> None:
         self.runner.active = False
         for subscription in self._subscriptions.values():
-            self._node.destroy_subscription(subscription)
+            self._pump.unsubscribe(self._node, subscription)
         self._node.destroy_publisher(self._estimates)
         self._node.destroy_publisher(self._states)
 
@@ -119,19 +121,15 @@ class Streams:
     def _advert(self, name: str) -> Advert:
         runner = self.runner
         coming = runner.switch and runner.switch.design
-        return (
-            (coming if coming and name in coming.model.parents else runner.design)
-            .model.parents[name]
-            .advert
-        )
+        design = coming if coming and name in coming.model.parents else runner.design
+        return design.model.parents[name].advert
 
-    def _on_sample(self, name: str) -> Callable[[msg.Sample, dict[str, Any]], None]:
+    def _on_sample(self, name: str) -> Callback:
         model, own, sources = self.runner.design.model, name == self._name, Sources()
         inputs, outputs = model.B.shape[1], len((model.subsystem if own else self._advert(name)).C)
 
         def callback(message: msg.Sample, info: dict[str, Any]) -> None:
-            if (subscription := self._subscriptions.get((name, "sample"))) is None:
-                return
+            subscription = self._subscriptions[name, "sample"]
             source = sources.of(info.get("publication_sequence_number"), subscription)
             if not 0 <= message.step < _LAST_STEP:
                 self._refuse(f"a sample of {name} has an impossible step")
@@ -153,11 +151,11 @@ class Streams:
 
         return callback
 
-    def _on_parent(self, name: str) -> Callable[[msg.Estimate], None]:
+    def _on_parent(self, name: str) -> Callback:
         advert = self._advert(name)
         digest, shape = advert.digest, advert.error_bound.generators.shape
 
-        def callback(message: msg.Estimate) -> None:
+        def callback(message: msg.Estimate, _: object) -> None:
             if message.advert != digest or (len(message.estimate), len(message.extent)) != shape:
                 self._refuse(f"{name} runs on another model than it advertised, and is ignored")
             else:

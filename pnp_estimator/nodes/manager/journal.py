@@ -97,7 +97,7 @@ class Journal:
         self.update()
 
     def update(self, *, must_last: bool = True, **fields: Any) -> None:
-        """Without `must_last`, the manager goes on by the new ledger even if it cannot be written."""
+        """Without `must_last`, the new ledger counts even if it cannot be written."""
         with self._lock:
             ledger = dataclasses.replace(self.ledger, **fields)
             try:

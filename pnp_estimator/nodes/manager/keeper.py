@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 
@@ -62,7 +63,7 @@ class Keeper:
             fleet.simulator.tell(Verb.START)
 
     def bring_down(self) -> None:
-        """Leave each estimator unconfigured, ready for another manager, and end those it started."""
+        """Leave each estimator unconfigured, for another manager, and end those it started."""
         fleet = self.fleet
         fleet.deadlines.cutoff = time.monotonic() + _TIME_TO_STOP
         for transition, state in (("deactivate", "active"), ("cleanup", "inactive")):
@@ -100,7 +101,7 @@ class Keeper:
                 self.fleet.forget(name)
 
     def decide(self, entry: Entry) -> bool:
-        """Make the change final, or find that it cannot be. The simulator's word is the decision."""
+        """Make the change final, or find that it cannot be. A simulator has the last word."""
         if self.fleet.simulator is None:
             self._record(entry, must_last=True)
             return True
@@ -150,7 +151,7 @@ class Keeper:
         for name in ledger.processes:
             if name not in self.network.plugged:
                 if name not in beats or beats[name].state == "unconfigured":
-                    self._guarded(name, lambda name=name: self.retire(name))  # type: ignore[misc]
+                    self._guarded(name, functools.partial(self.retire, name))
                     beats.pop(name, None)
             elif not fleet.runs(name) and time.monotonic() > self._not_before.get(name, 0):
                 self._not_before[name] = time.monotonic() + 0.5
@@ -164,9 +165,10 @@ class Keeper:
         suspects = [name for name, beat in beats.items() if self._suspect(name, beat)]
         if suspects:
             side_by_side(suspects, lambda name: self._guarded(name, lambda: self._mend(name)))
-        if (simulator := fleet.simulator) is not None and (beat := simulator.alive):
-            if beat.state != "active" or (beat.change and not self._is_decided(beat.change)):
-                self._guarded("simulator_", lambda: self._mend_simulator(simulator))
+        if (simulator := fleet.simulator) is None or not (beat := simulator.alive):
+            return
+        if beat.state != "active" or (beat.change and not self._is_decided(beat.change)):
+            self._guarded("simulator_", lambda: self._mend_simulator(simulator))
 
     def _guarded(self, key: str, repair: Callable[[], object]) -> None:
         if time.monotonic() >= self._not_before.get(key, 0):
@@ -238,7 +240,9 @@ class Keeper:
     def _configure(self, name: str) -> Design:
         ledger = self.journal.ledger
         entry = next((e for e in reversed(ledger.decided) if name in e.gains), None)
-        job = Job(self.network.local(name), self.base.design, entry and entry.gains[name], True)
+        job = Job(
+            self.network.local(name), self.base.design, entry.gains[name] if entry else None, True
+        )
         change, step = 0, None
         if not ledger.passed and name in self._last_touched():
             change, step = ledger.decided[-1].number, ledger.decided[-1].step

@@ -27,7 +27,7 @@ from pnp_estimator.nodes.messages import verdict_message
 from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE
 from pnp_estimator.nodes.parameters import declare, names
 from pnp_estimator.nodes.processes import MEANINGS, RunOptions
-from pnp_estimator.nodes.runtime import Notes, Runtime, every, serve
+from pnp_estimator.nodes.runtime import CRASHED, Notes, Runtime, every, serve
 from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, under
 
 _MOST_WAITING = 32
@@ -115,7 +115,7 @@ class Manager(Node):
         except Exception:
             # Die as if killed: the estimators go on, and the next manager resumes the journal.
             self.get_logger().fatal(traceback.format_exc())
-            self._runtime.finish(70)
+            self._runtime.finish(CRASHED)
             return
         self._say(State.FAILED if status else State.STOPPED, reason)
         self._keeper.bring_down()
@@ -162,8 +162,9 @@ class Manager(Node):
 
     async def _on_plug_in(self, request: Any, response: Any) -> Any:
         def change() -> Change:
-            text = request.definition
-            return parse_newcomer(text, request.name) if text.strip() else PlugIn(request.name)
+            if not request.definition.strip():
+                return PlugIn(request.name)
+            return parse_newcomer(request.definition, request.name, self._keeper.network)
 
         return await self._in_turn(response, lambda: self._change(change, request, response))
 

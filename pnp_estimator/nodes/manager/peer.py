@@ -72,7 +72,7 @@ class Peer:
             self._node.destroy_client(client)
 
     def announces_itself(self) -> bool:
-        """Say whether a heartbeat is on its way. The graph may still list a node that was killed."""
+        """Say whether a heartbeat is on its way. The graph may still list a killed node."""
         listed = self._node.count_publishers(self._beats.topic_name) > 0
         return listed and self._wait(lambda: self.alive, SILENT_AFTER / 2)
 

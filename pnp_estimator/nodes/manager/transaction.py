@@ -74,7 +74,7 @@ class Transaction:
             if keeper.journal.ledger.undecided is None:
                 self._announce(decided)
 
-    def _each(self, work: Callable[[str], T]) -> dict[str, T]:
+    def _each(self, work: Callable[[str], T | None]) -> dict[str, T]:
         """Work with all involved. A forced change goes on without those that fail."""
 
         def attempt(name: str) -> T | None:
@@ -100,7 +100,7 @@ class Transaction:
         self._fleet[self._change.name]
         if (simulator := self._fleet.simulator) is not None:
             simulator.tell(Verb.PREPARE, self._number, payload=AnyChange.of(self._change))
-        self._designs = self._each(self._design)  # type: ignore[assignment]
+        self._designs = self._each(self._design)
         self._verdicts = {
             name: self._verdicts.get(name) or self._designs[name].verdict for name in touched
         }
