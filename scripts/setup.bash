@@ -131,6 +131,11 @@ set_up() {
   find_ros
   mkdir -p "$work"
   touch "$work/COLCON_IGNORE"
+  # pip compiles nothing in advance. Without any bytecode, each node would take seconds to start.
+  if [ -n "${PYTHONDONTWRITEBYTECODE:-}" ]; then
+    unset PYTHONDONTWRITEBYTECODE
+    export PYTHONPYCACHEPREFIX=$work/bytecode
+  fi
   exec 9>"$work/lock"
   flock -n 9 || { say "waiting for another ./run to finish the set-up"; flock 9; }
   make_venv
