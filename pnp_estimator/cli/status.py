@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import itertools
 import json
 import os
 import sys
 import time
-import uuid
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from pnp_estimator.cli import status_view
 from pnp_estimator.cli.common import add_namespace
@@ -21,6 +19,7 @@ from pnp_estimator.nodes.view import SILENT, UNKNOWN, NetworkView
 EXAMPLE = "status --watch --namespace /lab"
 
 _REFRESH = 0.25
+_PATIENCE = 10.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,66 +39,57 @@ def run(args: argparse.Namespace) -> int:
     namespace = check_namespace(args.namespace)
     if not args.timeout > 0:
         raise InputError("must be a positive number of seconds", "--timeout")
-    with contextlib.closing(_views(namespace)) as views:
-        view = _first_look(views, args.timeout)
-        if args.json:
-            print(json.dumps(status_view.as_json(view, namespace)), flush=True)
-        if view.topology is None:
-            raise NetworkError(
-                f"no manager was found in {namespace}, in ROS domain "
-                f"{os.environ.get('ROS_DOMAIN_ID') or 0}, within {args.timeout:g} s"
-            )
+    from pnp_estimator.nodes.client import Client
+    from pnp_estimator.nodes.watch import Watch
+
+    _reserve_stdout()
+    with Client(namespace) as client:
+        look = Watch(client.node).view
+        try:
+            client.manager(args.timeout)
+            with contextlib.suppress(NetworkError):  # Who is still unknown then is shown so.
+                client.wait_for(lambda: _is_complete(look()), _PATIENCE, "")
+        finally:
+            view = look()
+            if args.json:
+                _print_json(view, namespace)
         if args.watch:
             with contextlib.suppress(KeyboardInterrupt):
-                _watch(views, namespace, as_json=args.json)
+                _watch(look, namespace, as_json=args.json)
             return 0
     if not args.json:
         status_view.print_once(view, namespace)
     return int(view.state in (SILENT, UNKNOWN, "failed"))
 
 
-def _views(namespace: str) -> Generator[NetworkView, None, None]:
-    from rclpy.node import Node
+def _reserve_stdout() -> None:
+    """Fast DDS logs to descriptor 1. Send that to standard error, and print through a copy."""
+    encoding = sys.stdout.encoding
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=encoding, errors="replace")
+        os.dup2(2, 1)
 
-    from pnp_estimator.nodes.runtime import Runtime
-    from pnp_estimator.nodes.watch import Watch
 
-    with contextlib.closing(Runtime()) as runtime:
-        node = Node(
-            f"_status_{uuid.uuid4().hex[:8]}",
-            namespace=namespace,
-            context=runtime.context,
-            start_parameter_services=False,
-            enable_rosout=False,
-        )
-        runtime.add(node)
-        watch = Watch(node)
+def _is_complete(view: NetworkView) -> bool:
+    """Say whether each node has shown life, or has had the time to."""
+    states = (view.state, *(m.status for m in view.members))
+    return view.topology is not None and UNKNOWN not in states
+
+
+def _print_json(view: NetworkView, namespace: str) -> None:
+    print(json.dumps(status_view.as_json(view, namespace)), flush=True)
+
+
+def _watch(look: Callable[[], NetworkView], namespace: str, *, as_json: bool) -> None:
+    def views(period: float) -> Iterator[NetworkView]:
         while True:
-            due = time.monotonic() + _REFRESH
-            while (left := due - time.monotonic()) > 0:
-                runtime.executor.spin_once(left)
-            yield watch.view()
+            time.sleep(period)
+            yield look()
 
-
-def _first_look(views: Iterator[NetworkView], timeout: float) -> NetworkView:
-    """Wait for the topology, and then until each node has shown life or has had the time to."""
-    deadline = time.monotonic() + timeout
-    while (view := next(views)).topology is None:
-        if time.monotonic() >= deadline:
-            return view
-    deadline = time.monotonic() + 10.0
-    while (
-        UNKNOWN in (view.state, *(m.status for m in view.members)) and time.monotonic() < deadline
-    ):
-        view = next(views)
-    return view
-
-
-def _watch(views: Iterable[NetworkView], namespace: str, *, as_json: bool) -> None:
     if as_json:
-        for view in itertools.islice(views, 3, None, round(1 / _REFRESH)):
-            print(json.dumps(status_view.as_json(view, namespace)), flush=True)
+        for view in views(1.0):
+            _print_json(view, namespace)
     elif sys.stdout.isatty():
-        status_view.show_live(views, namespace)
+        status_view.show_live(views(_REFRESH), namespace)
     else:
-        status_view.print_changes(views, namespace)
+        status_view.print_changes(views(_REFRESH), namespace)

@@ -20,6 +20,8 @@ from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, SILENT_AFTER
 from pnp_estimator.nodes.view import NetworkView
 from pnp_estimator.nodes.watch import Watch
 
+_ATTEND = 1.0  # Seconds between looks at who listens.
+
 
 class Monitor(Node):
     def __init__(self, runtime: Runtime) -> None:
@@ -50,19 +52,24 @@ class Monitor(Node):
         self._feeds: dict[tuple[str, int], Feed] = {}
         self._pictures = self.create_publisher(MarkerArray, "markers", 5)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        every(self, period, lambda _: self._draw())
+        self._drawing = every(self, period, lambda _: self._draw())
+        every(self, _ATTEND, lambda _: self._attend())
         every(self, diagnostic_period, lambda _: self._diagnose())
 
     def _diagnose(self) -> None:
-        view = self._watch.view()
-        self._follow(view)
-        report = DiagnosticArray(status=diagnose(view, self.get_namespace()))
+        report = DiagnosticArray(status=diagnose(self._watch.view(), self.get_namespace()))
         report.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(report)
 
-    def _draw(self) -> None:
+    def _attend(self) -> None:
+        """Work only for those who listen."""
+        self._follow(self._watch.view())
         if not self._pictures.get_subscription_count():
-            return
+            self._drawing.cancel()
+        elif self._drawing.is_canceled():
+            self._drawing.reset()
+
+    def _draw(self) -> None:
         view = self._watch.view()
         self._follow(view)
         self._scene = self._scene or Scene(self._members, self._spacing)

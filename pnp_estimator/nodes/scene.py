@@ -18,7 +18,7 @@ from pnp_estimator.report.style import BROKEN, COLOURS, GREY, RED, percent
 EXTENT = 20.0  # Every network is scaled into a square of this side around the origin.
 BANNER = "the manager"  # No subsystem can have this name.
 
-_DIM = "#565d66"
+_SPRING, _MASS = "#6b737d", "#d8dce1"
 _COLOURS = {**COLOURS, BROKEN: RED}
 _FAR = 1e4  # rviz refuses infinite coordinates, and keeps the others in single precision.
 _ZIGZAG = np.array(
@@ -119,7 +119,7 @@ class Scene:
             centre = here[None] * (1, -1)
             yield Shape(name, Part.BODY, centre, 0.6, colour)
             text = _label(name, m.status, m.share)
-            yield Shape(name, Part.LABEL, centre, min(0.085, 1.3 / len(name)), "#ffffff", text)
+            yield Shape(name, Part.LABEL, centre, min(0.1, 1.1 / len(name)), "#ffffff", text)
 
     def _masses(
         self, plugged: Sequence[MemberView], readings: Mapping[str, Reading]
@@ -132,8 +132,8 @@ class Scene:
             where.update(zip(cells, self._rest(cells) + moved, strict=True))
         for m in plugged:
             name, cells = m.member.name, self._cells[m.member.name]
-            yield Shape(name, Part.SPRINGS, self._springs(cells, where), 0.008 * unit, _DIM)
-            yield Shape(name, Part.BODY, np.array([where[c] for c in cells]), 0.2 * unit, GREY)
+            yield Shape(name, Part.SPRINGS, self._springs(cells, where), 0.012 * unit, _SPRING)
+            yield Shape(name, Part.BODY, np.array([where[c] for c in cells]), 0.13 * unit, _MASS)
             yield from self._claims(m, readings.get(name))
 
     def _claims(self, m: MemberView, reading: Reading | None) -> Iterator[Shape]:
@@ -146,13 +146,13 @@ class Scene:
             colour, centres = _COLOURS.get(status, GREY), rest + _moved(reading.x)
             limits = self._boxes(centres, _moved(np.asarray(m.member.error_bound)))
             bounds = self._boxes(centres, _moved(reading.bound))
-            crosses = (centres[:, None] + 0.05 * unit * _CORNERS[[0, 2, 1, 3]]).reshape(-1, 2)
-            yield Shape(name, Part.ERROR_BOUND, limits, 0.006 * unit, "#d8dce1")
+            crosses = (centres[:, None] + 0.06 * unit * _CORNERS[[0, 2, 1, 3]]).reshape(-1, 2)
+            yield Shape(name, Part.ERROR_BOUND, limits, 0.008 * unit, GREY)
             yield Shape(name, Part.BOUND, bounds, 0.018 * unit, colour)
             yield Shape(name, Part.ESTIMATE, crosses, 0.02 * unit, colour)
         middle = rest.min(axis=0) + (np.ptp(rest, axis=0) / unit // 2 + 0.5) * unit
         text = _label(name, status, share)
-        yield Shape(name, Part.LABEL, middle[None], 0.11 * unit, _COLOURS.get(status, GREY), text)
+        yield Shape(name, Part.LABEL, middle[None], 0.15 * unit, _COLOURS.get(status, GREY), text)
 
     def _rest(self, cells: Sequence[Cell]) -> Array:
         return np.array(cells)[:, ::-1] * (self._spacing, -self._spacing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from typing import Any
 
@@ -13,33 +14,43 @@ from pnp_estimator.nodes.view import MemberView, NetworkView, Pulse
 
 
 class Watch:
-    """Listens under the namespace of `node`. Whoever is not heard for `timeout` s is silent."""
+    """Listens under the namespace of `node`. Whoever is not heard for `timeout` s is silent.
+
+    Any thread may call `view`.
+    """
 
     def __init__(self, node: Node, timeout: float = SILENT_AFTER) -> None:
         self._node, self._timeout = node, timeout
+        self._lock = threading.Lock()
         self._manager = Pulse(timeout, time.monotonic())
         self._estimators: dict[str, tuple[Pulse, Any]] = {}
         node.create_subscription(msg.Topology, "topology", self._on_topology, LATCHED)
 
     def view(self) -> NetworkView:
-        now, topology = time.monotonic(), self._manager.message
-        members = topology.members if topology else ()
-        return NetworkView(
-            topology,
-            self._manager.absence(now) or topology.state,
-            tuple(MemberView.of(m, self._estimators[m.token][0], now) for m in members),
-        )
+        with self._lock:
+            now, topology = time.monotonic(), self._manager.message
+            members = topology.members if topology else ()
+            return NetworkView(
+                topology,
+                self._manager.absence(now) or topology.state,
+                tuple(MemberView.of(m, self._estimators[m.token][0], now) for m in members),
+            )
 
     def _on_topology(self, topology: msg.Topology) -> None:
-        self._manager.hear(topology, time.monotonic())
         tokens = {member.token for member in topology.members}
-        for token in self._estimators.keys() - tokens:
-            self._node.destroy_subscription(self._estimators.pop(token)[1])
-        for token in tokens - self._estimators.keys():
-            self._estimators[token] = self._listen(token)
+        with self._lock:
+            self._manager.hear(topology, time.monotonic())
+            for token in self._estimators.keys() - tokens:
+                self._node.destroy_subscription(self._estimators.pop(token)[1])
+            for token in tokens - self._estimators.keys():
+                self._estimators[token] = self._listen(token)
 
     def _listen(self, token: str) -> tuple[Pulse, Any]:
         pulse = Pulse(self._timeout, time.monotonic())
-        return pulse, self._node.create_subscription(
-            msg.Heartbeat, f"{token}/heartbeat", lambda b: pulse.hear(b, time.monotonic()), LATCHED
-        )
+
+        def hear(beat: msg.Heartbeat) -> None:
+            with self._lock:
+                pulse.hear(beat, time.monotonic())
+
+        topic = f"{token}/heartbeat"
+        return pulse, self._node.create_subscription(msg.Heartbeat, topic, hear, LATCHED)

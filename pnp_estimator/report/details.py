@@ -97,7 +97,8 @@ def _error_chart(
     chart = Chart(title, (edges[0], edges[-1]), values, log=True, width=width, height=height)
     chart.band(edges, np.zeros_like(bound), bound, "band")
     chart.level(limit, "limit")
-    chart.line((edges[:-1] + edges[1:]) / 2, error, "error")
+    # As stairs, like the bound: a slope between two columns could seem to cross it.
+    chart.line(np.repeat(edges, 2)[1:-1], np.repeat(error, 2), "error")
     chart.spans(edges, broken > 0, "broken wash")
     mark_changes(chart, recorder)
     return chart

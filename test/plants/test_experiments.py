@@ -1,8 +1,11 @@
 """The paper's four experiments."""
 
+import argparse
+
 import numpy as np
 import pytest
 
+from pnp_estimator.cli import experiments as command
 from pnp_estimator.design.invariant import invariant_set
 from pnp_estimator.errors import InputError
 from pnp_estimator.plants.experiments import paper_experiments
@@ -36,3 +39,12 @@ def test_errors_start_in_s_stay_in_e_and_vanish_without_disturbance():
 def test_bad_options_are_named(option, value):
     with pytest.raises(InputError, match=option):
         paper_experiments(**{option: value})
+
+
+def test_the_command_draws_all_four(tmp_path, capsys):
+    page = tmp_path / "paper.html"
+    parser = argparse.ArgumentParser()
+    command.add_arguments(parser)
+    assert command.run(parser.parse_args(["--report", str(page), "--steps", "40"])) == 0
+    assert "Every error stayed inside E" in capsys.readouterr().out
+    assert page.read_text(encoding="utf-8").count("All 64 errors") == 4

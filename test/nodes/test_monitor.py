@@ -1,0 +1,165 @@
+"""The markers, diagnostics and plots of real runs."""
+
+import signal
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy", reason="needs ROS 2")
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rcl_interfaces.srv import DescribeParameters
+from visualization_msgs.msg import Marker, MarkerArray
+
+from pnp_estimator import msg, srv
+from pnp_estimator.nodes.processes import node_process
+from pnp_estimator.nodes.scene import BANNER, Part
+from pnp_estimator.report.style import COLOURS, GREY
+
+MASSES = {
+    "format": 1,
+    "mass_array": {
+        "rows": 1,
+        "columns": 3,
+        "group": [1, 1],
+        "sensors": "both",
+        "unplugged": ["s3"],
+    },
+}
+
+
+class Screen:
+    """Keeps markers as rviz does, but for their lifetime, and the latest diagnostics."""
+
+    def __init__(self, network):
+        self.network, self.markers, self.entries = network, {}, {}
+        network.client.subscribe(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+
+    def open_rviz(self):
+        return self.network.client.subscribe(MarkerArray, "markers", self._on_markers, 100)
+
+    def _on_diagnostics(self, array):
+        self.entries = {entry.name: entry for entry in array.status}
+
+    def _on_markers(self, array):
+        markers = dict(self.markers)
+        for marker in array.markers:
+            markers[marker.ns, marker.id] = marker
+        self.markers = {key: m for key, m in markers.items() if m.action == Marker.ADD}
+
+    def expect(self, name, word, level, drawn=Part.LABEL):
+        """Wait until label and diagnostics say `word`; return the markers and the values."""
+        node = "/pnp/manager" if name == BANNER else f"/pnp/{name}/lse"
+
+        def shown():
+            parts = {part: m for (owner, part), m in self.markers.items() if owner == name}
+            entry = self.entries.get(node)
+            said = entry and entry.level == level and entry.message.startswith(word)
+            labelled = drawn in parts and word in parts[Part.LABEL].text
+            if said and (not parts if word == "unplugged" else labelled):
+                return parts, {pair.key: pair.value for pair in entry.values}
+            return None
+
+        return self.network.wait(shown, f"{name} was not shown as {word}")
+
+
+def start(rig, scenario=None, **options):
+    rig.start(node_process("monitor", "/pnp", diagnostic_period=0.2, timeout=2.5))
+    network = rig.up(scenario, **options)
+    return network, Screen(network)
+
+
+def colour(marker):
+    return "#" + bytes(round(255 * getattr(marker.color, key)) for key in "rgb").hex()
+
+
+def points(marker):
+    return np.array([(point.x, point.y) for point in marker.points])
+
+
+def test_masses_through_a_plug_in_an_unplug_and_a_fault(rig):
+    network, screen = start(rig, MASSES, speed=5.0, per_process=2)
+    screen.open_rviz()
+    parts, values = screen.expect("s1", "certified", DiagnosticStatus.OK, Part.BOUND)
+    assert set(parts) == set(Part) - {Part.LINKS}
+    assert colour(parts[Part.BOUND]) == COLOURS["certified"]
+    box, (mass,) = points(parts[Part.BOUND]), points(parts[Part.BODY])
+    assert (box.min(axis=0) <= mass).all()
+    assert (mass <= box.max(axis=0)).all()
+    assert 1 <= float(values["usage"]) / network.beats["s1"].design.usage <= 1.01
+    assert 0 < float(values["share of E"]) <= 1
+    assert {"lag", "dropped messages"} <= set(values)
+    screen.expect("s3", "unplugged", DiagnosticStatus.OK)
+
+    assert network.plug("s3").changed
+    screen.expect("s3", "certified", DiagnosticStatus.OK, Part.BOUND)
+    assert screen.expect("s2", "certified", DiagnosticStatus.OK)[1]["parents"] == "s1, s3"
+
+    assert network.unplug("s1").changed
+    screen.expect("s1", "unplugged", DiagnosticStatus.OK)
+    assert screen.expect(BANNER, "ready", DiagnosticStatus.OK)[1]["plugged"] == "s2, s3"
+
+    # A false start. Without a state_bound, neither s3 nor its child can claim anything after it.
+    assert network.call(srv.Reset, "s3/reset", estimate=[50.0] * 4, bound=[0.1] * 4).accepted
+    for name, status in (("s3", "inconsistent"), ("s2", "converging")):
+        screen.expect(name, status, DiagnosticStatus.ERROR)
+        network.wait(lambda n=name: "no bound" in screen.markers[n, Part.LABEL].text)
+        assert (name, Part.BOUND) not in screen.markers
+        assert colour(screen.markers[name, Part.LABEL]) == COLOURS[status]
+
+
+def test_a_graph_with_plots_and_silent_nodes(rig):
+    network, screen = start(rig, per_process=2)
+    client = network.client
+
+    def takes_estimates():
+        readers = client.node.get_subscriptions_info_by_topic("/pnp/a/estimate")
+        return "monitor" in [reader.node_name for reader in readers]
+
+    screen.open_rviz()
+    centre, links = {}, {}
+    for name in "abc":
+        parts, _ = screen.expect(name, "certified", DiagnosticStatus.OK)
+        (centre[name],), links[name] = points(parts[Part.BODY]), points(parts[Part.LINKS])
+    for parent, child in ("ab", "bc", "ca"):
+        tail, tip = links[child][0], links[child][-2]
+        assert min(centre, key=lambda name: np.linalg.norm(centre[name] - tail)) == parent
+        assert min(centre, key=lambda name: np.linalg.norm(centre[name] - tip)) == child
+    assert not takes_estimates()
+
+    plots = []
+    rqt = client.subscribe(msg.Plot, "a/plot", plots.append, 100)
+    network.wait(lambda: len(plots) >= 20)
+    plots = plots[:20]
+    network.await_step(plots[-1].step + 10)
+    published = {m.step: m for m in list(network.estimates["a"]) if m.status != "stale"}
+    for plot in plots:
+        m = published[plot.step]
+        assert (plot.estimate, plot.bound, plot.share) == (m.estimate, m.bound, m.share)
+        np.testing.assert_array_equal(plot.error, network.truths["a"][m.run, m.step] - m.estimate)
+        assert (np.less_equal(plot.lower, plot.truth) & np.less_equal(plot.truth, plot.upper)).all()
+        assert plot.header.stamp.sec > 0
+    assert takes_estimates()
+    client.node.executor.create_task(client.node.destroy_subscription, rqt)  # On its own thread.
+    network.wait(lambda: not takes_estimates(), "the monitor did not let go of the estimates")
+
+    names = ["marker_period", "diagnostic_period", "timeout", "spacing", "frame_id"]
+    described = network.call(DescribeParameters, "monitor/describe_parameters", names=names)
+    assert [d.name for d in described.descriptors if d.description] == names
+
+    for label in ("manager", "c"):
+        network.signal(label, signal.SIGSTOP)
+    parts, values = screen.expect("c", "silent", DiagnosticStatus.STALE)
+    assert colour(parts[Part.BODY]) == GREY
+    assert "share of E" not in values
+    screen.expect(BANNER, "silent", DiagnosticStatus.STALE)
+    for label in ("c", "manager"):
+        network.signal(label, signal.SIGCONT)
+    screen.expect("c", "certified", DiagnosticStatus.OK)
+    screen.expect(BANNER, "ready", DiagnosticStatus.OK)
+
+
+def test_a_bad_parameter_is_named(rig):
+    (child,) = rig.start(node_process("monitor", "/pnp", marker_period=0)).running.values()
+    assert child.wait(60) == 2
+    assert "marker_period: must be at least 0.01" in rig.log
