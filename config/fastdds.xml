@@ -1,11 +1,18 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- The nodes use this profile unless FASTRTPS_DEFAULT_PROFILES_FILE names another. A reader learns
-     of a lost last message from the writer's next heartbeat, which by default comes after 3 s. -->
-<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
-  <data_writer profile_name="pnp_writer" is_default_profile="true">
-    <historyMemoryPolicy>PREALLOCATED_WITH_REALLOC</historyMemoryPolicy>
-    <times>
-      <heartbeatPeriod><sec>0</sec><nanosec>50000000</nanosec></heartbeatPeriod>
-    </times>
-  </data_writer>
-</profiles>
+<!-- The nodes use this profile unless FASTRTPS_DEFAULT_PROFILES_FILE names another. -->
+<dds xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
+  <profiles>
+    <!-- A reader learns of a lost last message from the next heartbeat: by default after 3 s. -->
+    <data_writer profile_name="pnp_writer" is_default_profile="true">
+      <historyMemoryPolicy>PREALLOCATED_WITH_REALLOC</historyMemoryPolicy>
+      <times>
+        <heartbeatPeriod><sec>0</sec><nanosec>50000000</nanosec></heartbeatPeriod>
+      </times>
+    </data_writer>
+  </profiles>
+  <!-- Fast DDS would print its errors to standard output, into the commands' results. -->
+  <log>
+    <use_default>FALSE</use_default>
+    <consumer><class>StdoutErrConsumer</class></consumer>
+  </log>
+</dds>

@@ -26,6 +26,8 @@ def load(model: LocalModel, options: DesignOptions) -> Gains | None:
         gains = decode(Gains, path.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return None
+    names = {str(place): j for place, j in enumerate(model.parents)}
+    gains = Gains(gains.L, {names.get(place, ""): L for place, L in gains.parents.items()})
     outputs = {
         j: len(link.advert.C)
         for j, link in model.parents.items()
@@ -40,10 +42,12 @@ def load(model: LocalModel, options: DesignOptions) -> Gains | None:
 def store(model: LocalModel, options: DesignOptions, gains: Gains) -> None:
     """Keep the gains if the folder can be written; a design does not fail for want of a cache."""
     if (path := _path(model, options)) is not None:
+        # Names are no part of the content, so that like subsystems share one entry.
+        places = {j: str(place) for place, j in enumerate(model.parents)}
         with contextlib.suppress(OSError, InputError):
             path.parent.mkdir(parents=True, exist_ok=True)
             with write_whole(path) as file:
-                file.write(encode(gains))
+                file.write(encode(Gains(gains.L, {places[j]: L for j, L in gains.parents.items()})))
 
 
 def _path(model: LocalModel, options: DesignOptions) -> Path | None:
@@ -53,7 +57,8 @@ def _path(model: LocalModel, options: DesignOptions) -> Path | None:
         return None
     s = model.subsystem
     sets = (s.error_bound, s.disturbance_bound, s.noise_bound)
-    content = encode([_code_version(), options, model.A, s.C, model.D, sets, model.parents])
+    links = list(model.parents.values())
+    content = encode([_code_version(), options, model.A, s.C, model.D, sets, links])
     return Path(folder, hashlib.sha256(content.encode()).hexdigest()[:40] + ".json")
 
 

@@ -52,6 +52,7 @@ class Inbox:
         self._samples: dict[int, Sample] = {}
         self._odd: deque[Sample] = deque(maxlen=CAPACITY)
         self._source, self._last_stray = 0, -math.inf
+        self._kept = 0  # Since the last jump or rewind.
         self.get = self._samples.get
 
     def put(self, sample: Sample, now: float) -> None:
@@ -73,7 +74,9 @@ class Inbox:
         else:
             self._odd.append(sample)
             if len(tail := self._tail()) >= (2 if step > self.newest else 3):
-                self._stray(now)
+                if self._kept < _HISTORY:  # To and fro, rather than a loop.
+                    self._stray(now)
+                self._kept = 0
                 self._follow(tail, now)
 
     def poll(self, now: float) -> None:
@@ -103,6 +106,7 @@ class Inbox:
 
     def _keep(self, sample: Sample, now: float) -> None:
         self._samples[sample.step], self.heard = sample, now
+        self._kept += 1
         if sample.step > self.newest:
             self.newest = sample.step
         if len(self._samples) > CAPACITY:

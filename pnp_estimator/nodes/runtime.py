@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import threading
@@ -12,6 +13,7 @@ from typing import Any
 
 import rclpy
 from rclpy.clock import Clock, ClockType
+from rclpy.exceptions import InvalidHandle
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
@@ -33,7 +35,10 @@ class _Executor(SingleThreadedExecutor):
     def wait_for_ready_callbacks(self, *arguments: Any, **options: Any) -> Any:
         self.lock.release()
         try:
-            return super().wait_for_ready_callbacks(*arguments, **options)
+            while True:
+                # Another thread may destroy a subscription while it is being gathered.
+                with contextlib.suppress(InvalidHandle):
+                    return super().wait_for_ready_callbacks(*arguments, **options)
         finally:
             self.lock.acquire()
 

@@ -1,0 +1,103 @@
+"""Whole arrays in one process, against centralised Kalman filters."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+from scipy.linalg import block_diag
+from usage import megabytes
+
+from pnp_estimator.model.discretise import discretise
+from pnp_estimator.model.network import Network
+from pnp_estimator.model.scenario import SimulationOptions
+from pnp_estimator.plants.in_process import EstimatorNetwork
+from pnp_estimator.plants.mass_array import PAPER_INPUT, mass_array
+from pnp_estimator.plants.simulated import SimulatedPlant
+
+STEPS, SETTLED = 160, 96  # The error and the time are those of the steps from SETTLED on.
+Step = Callable[[dict], np.ndarray]
+
+
+def scale_row() -> Iterator[str]:
+    """arrays with every displacement measured, to 1 mm; the estimators' time, not the plant's"""
+    for side in (4, 16, 64):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            yield from fresh.submit(measure, side).result()
+
+
+def measure(side: int) -> list[str]:
+    network = mass_array(rows=side, columns=side, sensors="displacement", noise_bound=1e-3)
+    before, began = megabytes(), time.perf_counter()
+    estimators = EstimatorNetwork(network)
+    designing, count = time.perf_counter() - began, len(network.plugged)
+    ours, error = run(network, lambda d: np.concatenate([e.x for e in estimators.step(d).values()]))
+    lines = [
+        f"{side**2} masses, ours: {1e3 * ours:.3g} ms a step ({1e6 * ours / count:.0f} us a "
+        f"subsystem), RMS error {error:.2g}, {megabytes() - before:.0f} MB more, "
+        f"designed in {designing:.1f} s"
+    ]
+    if side > 16:
+        return [*lines, f"  one covariance matrix would take {8e-9 * (4 * side**2) ** 2:.1f} GB"]
+    for label, step in kalman_filters(network).items():
+        theirs, error = run(network, step)
+        lines.append(
+            f"  {label}: {1e3 * theirs:.3g} ms a step ({theirs / ours:.3g} times ours), "
+            f"RMS error {error:.2g}"
+        )
+    return lines
+
+
+def run(network: Network, step: Step) -> tuple[float, float]:
+    plant = SimulatedPlant(network, SimulationOptions(input=PAPER_INPUT))
+    times, squares = [], []
+    for _ in range(STEPS):
+        samples, began = plant.samples(), time.perf_counter()
+        estimate = step(samples)
+        times.append(time.perf_counter() - began)
+        plant.advance()
+        squares.append(np.mean((np.concatenate(list(plant.states.values())) - estimate) ** 2))
+    return float(np.mean(times[SETTLED:])), float(np.sqrt(np.mean(squares[SETTLED:])))
+
+
+def kalman_filters(network: Network) -> dict[str, Step]:
+    """Both predict x(k + 1) from the data up to k, with the true variances of uniform noise."""
+    models = {name: discretise(network.local(name)) for name in network.plugged}
+    zero = np.zeros((16, 16))
+    A = np.block(
+        [
+            [m.A if i == j else m.parents[j].A if j in m.parents else zero for j in models]
+            for i, m in models.items()
+        ]
+    )
+    B = block_diag(*(m.B for m in models.values()))
+    C = block_diag(*(m.subsystem.C for m in models.values()))
+    W = block_diag(*(m.D @ m.subsystem.disturbance_bound.generators for m in models.values()))
+    V, E = (
+        np.concatenate([getattr(s, key).half_widths for s in network.subsystems])
+        for key in ("noise_bound", "error_bound")
+    )
+    kalman = KalmanFilter(len(A), len(C), B.shape[1])
+    kalman.F, kalman.B, kalman.H, kalman.x = A, B, C, np.zeros(len(A))
+    kalman.Q, kalman.R, kalman.P = W @ W.T / 3, np.diag(V**2 / 3), np.diag(E**2 / 3)
+    state, gain = np.zeros(len(A)), None
+
+    def stacked(samples: dict) -> tuple[np.ndarray, ...]:
+        return tuple(np.concatenate(part) for part in zip(*samples.values(), strict=True))
+
+    def varying(samples: dict) -> np.ndarray:
+        u, y = stacked(samples)
+        kalman.update(y)
+        kalman.predict(u)
+        return kalman.x
+
+    def steady(samples: dict) -> np.ndarray:
+        nonlocal state, gain
+        gain = A @ kalman.K if gain is None else gain  # As the first filter has left it.
+        u, y = stacked(samples)
+        state = A @ state + B @ u + gain @ (y - C @ state)
+        return state
+
+    return {"filterpy": varying, "steady-state Kalman filter": steady}
