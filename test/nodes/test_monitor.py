@@ -128,7 +128,7 @@ def test_a_graph_with_plots_and_silent_nodes(rig):
     assert not takes_estimates()
 
     plots = []
-    rqt = client.subscribe(msg.Plot, "a/plot", plots.append, 100)
+    rqt = client.node.create_subscription(msg.Plot, "a/plot", plots.append, 100)
     network.wait(lambda: len(plots) >= 20)
     plots = plots[:20]
     network.await_step(plots[-1].step + 10)
