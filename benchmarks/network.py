@@ -101,4 +101,5 @@ def soak_row() -> Iterator[str]:
         for step in (5_000, 25_000, 50_000, 75_000, 100_000):
             pulse.reach(step)
             sizes = [f"{p.label} {megabytes(c.pid):.1f}" for p, c in supervisor.running.items()]
-            yield f"step {step}: {', '.join(sizes)}; s1 is {pulse.beat.status}, missed {pulse.beat.missed}"
+            health = f"s1 is {pulse.beat.status}, and has missed {pulse.beat.missed}"
+            yield f"step {step}: {', '.join(sizes)}; {health}"

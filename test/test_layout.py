@@ -1,0 +1,113 @@
+"""What may import what, the public API, and the examples in the docs."""
+
+import ast
+import graphlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pnp_estimator
+from pnp_estimator.files.scenario import parse_scenario
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["model", "design", "estimation", "plants", "files", "report", "nodes", "cli", "__main__"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports():
+    """Every module's imports, those inside functions too."""
+    found = {}
+    for path in (ROOT / "pnp_estimator").rglob("*.py"):
+        names = found[".".join(path.relative_to(ROOT).with_suffix("").parts)] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                names.update([node.module, *(f"{node.module}.{a.name}" for a in node.names)])
+    del found["pnp_estimator.__init__"]
+    return found
+
+
+def layer(module):
+    part = [*module.split("."), ""][1]
+    return LAYERS.index(part) if part in LAYERS else -1
+
+
+def blocks(language):
+    return [
+        pytest.param(text, id=f"{page.name}-{index}")
+        for page in PAGES
+        for index, text in enumerate(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+        )
+    ]
+
+
+def test_imports_run_upward_and_never_in_a_circle():
+    graph = imports()
+    own = {module: names & graph.keys() for module, names in graph.items()}
+    assert not [(m, n) for m, names in own.items() for n in names if layer(n) > layer(m)]
+    assert len(list(graphlib.TopologicalSorter(own).static_order())) == len(own)
+
+
+def test_only_the_nodes_import_rclpy():
+    users = {
+        module.split(".")[1]
+        for module, names in imports().items()
+        if any(n.startswith("rclpy") for n in names)
+    }
+    assert users == {"nodes"}
+
+
+def test_an_estimators_process_loads_no_heavy_library():
+    pytest.importorskip("rclpy", reason="needs ROS 2")
+    program = "import sys, pnp_estimator.nodes.lse.host; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not {"scipy", "cvxpy", "matplotlib", "rich"} & set(loaded)
+
+
+def test_the_public_api_is_as_recorded():
+    """Programs rely on these signatures: add to public_api.txt, and never take from it."""
+
+    def signature(label, function):
+        given = inspect.signature(function)
+        bare = [
+            p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...)
+            for p in given.parameters.values()
+            if p.name != "self"
+        ]
+        return f"{label}{inspect.Signature(bare)}".replace("Ellipsis", "...")
+
+    recorded = (ROOT / "test/public_api.txt").read_text().splitlines()
+    actual = []
+    for label in (line.partition("(")[0] for line in recorded):
+        name, _, member = label.partition(".")
+        thing = getattr(pnp_estimator, name)
+        if member and member not in getattr(thing, "__annotations__", ()):
+            thing = getattr(thing, member)
+        actual.append(signature(label, thing) if label not in recorded else label)
+    assert actual == recorded
+    assert {re.split(r"[.(]", line)[0] for line in recorded} == set(pnp_estimator.__all__)
+
+
+@pytest.mark.parametrize("text", blocks("python"))
+def test_the_python_examples_run(text, tmp_path):
+    result = subprocess.run(
+        [sys.executable, "-c", text], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("text", [p for p in blocks("yaml") if p.values[0].startswith("format:")])
+def test_the_whole_scenarios_in_the_docs_load(text):
+    assert parse_scenario(text).network.plugged
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[#)]", page.read_text("utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
