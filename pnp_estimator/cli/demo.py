@@ -13,7 +13,7 @@ EXAMPLE = "demo --report demo.html"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", default="demo.html", help="%(default)s")
     parser.add_argument(
-        "--speed", type=float, default=20.0, help="times real time; default: %(default)g"
+        "--speed", type=float, default=10.0, help="times real time; default: %(default)g"
     )
     parser.set_defaults(scenario="demo")
 

@@ -13,6 +13,7 @@ from pnp_estimator.design.result import Verdict
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.model.network import Network
 from pnp_estimator.plants.frame import Frame
+from pnp_estimator.report.style import at_most
 
 
 def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> None:
@@ -24,7 +25,7 @@ def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> No
             [
                 v.name,
                 "certified" if v.feasible else "INFEASIBLE",
-                *(f"{figure:.3g}" for figure in (v.beta, v.gamma, v.usage)),
+                *(at_most(figure) for figure in (v.beta, v.gamma, v.usage)),
                 *(column.get(v.name, "") for column in columns.values()),
             ]
             for v in verdicts
@@ -75,7 +76,7 @@ class Tally:
     def print(self) -> None:
         header = ["subsystem", "steps", "certified", "last bound / E", "worst error / its bound"]
         rows = [
-            [name, str(r.steps), str(r.certified), f"{r.share:.3g}", f"{r.worst:.4f}"]
+            [name, str(r.steps), str(r.certified), at_most(r.share), at_most(r.worst, 4)]
             for name, r in self._records.items()
         ]
         columns = slice(None if self._has_truth else -1)

@@ -20,9 +20,10 @@ from pnp_estimator.nodes.processes import RunOptions, network_processes
 from pnp_estimator.nodes.supervisor import Supervisor
 from pnp_estimator.report.page import write_report
 from pnp_estimator.report.recorder import Recorder
+from pnp_estimator.report.style import percent
 from pnp_estimator.shipped import CONFIG
 
-_ACT = 200  # Steps from one event to the next.
+_ACT = 150  # Steps from one event to the next.
 _PATIENCE = 180.0
 
 
@@ -111,5 +112,5 @@ class _Tour:
                 observer.await_step(step + 1, patience)
                 advance()
         estimates = observer.latest.estimates
-        states = ", ".join(f"{name} {e.status} ({e.share:.0%})" for name, e in estimates.items())
+        states = ", ".join(f"{name} {e.status} ({percent(e.share)})" for name, e in estimates.items())
         say(f"{text} At step {observer.latest.step}, with the share of E in the bound: {states}.")

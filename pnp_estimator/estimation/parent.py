@@ -6,7 +6,7 @@ from pnp_estimator.estimation.estimate import Estimate
 from pnp_estimator.estimation.inbox import CAPACITY, WINDOW, Inbox, Sample
 from pnp_estimator.model.arrays import Array
 
-_CATCHING_UP = 64  # A lost parent is waited for again once it is within this many steps.
+_CATCHING_UP = CAPACITY * 3 // 4  # A parent that moves on is waited for within this many steps.
 
 
 class Estimates:
@@ -42,12 +42,13 @@ class Feed:
 
     def __init__(self, store: Estimates | Inbox) -> None:
         self.store = store
-        self.lost = False
-        self._behind = False
+        self.lost, self.moved = False, 0.0
+        self._behind, self._reached = False, -1
 
-    def heard(self, step: int, wanted: int) -> None:
-        if self.lost and abs(wanted - step) <= _CATCHING_UP:
-            self.lost = False
+    def heard(self, wanted: int, now: float) -> None:
+        newest = self.store.newest
+        if newest != self._reached and abs(wanted - newest) <= _CATCHING_UP:
+            self.lost, self.moved, self._reached = False, now, newest
 
     def rewind(self) -> None:
         """The child's steps have gone back within one run, so equal steps may be other instants."""

@@ -89,14 +89,14 @@ class Runner:
             parent.excuse(self.step, self.now)
             return
         parent.estimates.put(run, estimate)
-        parent.feeds[0].heard(estimate.step, self.step)
+        parent.feeds[0].heard(self.step, self.now)
         if self._due is not None:
             self.advance()
 
     def hear_output(self, name: str, sample: Sample) -> None:
         if (parent := self.parents.get(name)) is not None and parent.samples is not None:
             parent.samples.put(sample, self.now)
-            parent.feeds[1].heard(sample.step, self.step)
+            parent.feeds[1].heard(self.step, self.now)
             if self._due is not None:
                 self.advance()
 
@@ -194,7 +194,7 @@ class Runner:
             parent = self.parents[name]
             for feed in parent.feeds:
                 if feed.awaited(self._run, step, self.inbox.newest, self.now):
-                    if self.now - parent.waited_since(step, due) < self._patience:
+                    if self.now - max(parent.waited_since(step, due), feed.moved) < self._patience:
                         self._awaited, waiting = name, True
                     else:
                         feed.lost = True

@@ -25,11 +25,11 @@ from rclpy.subscription import Subscription
 Callback = Callable[[Any, dict[str, Any]], None]
 
 
-class _EventsOnly(ReentrantCallbackGroup):
-    """Leaves the executor a subscription's events, such as an incompatible publisher."""
+class _NotForExecutors(ReentrantCallbackGroup):
+    """Hides a subscription's events too, for in Fast DDS every message wakes who waits on those."""
 
     def can_execute(self, entity: object) -> bool:
-        return not isinstance(entity, Subscription)
+        return False
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Pump:
     def __init__(self, context: Context, lock: threading.Lock) -> None:
         self._context, self._lock = context, lock
         self._guard = GuardCondition(None, None, context=context)
-        self._group = _EventsOnly()
+        self._group = _NotForExecutors()
         self._streams: dict[Subscription, Callback] = {}
         self._tickers: list[Ticker] = []
         self._changed = self._stopped = False

@@ -173,6 +173,19 @@ def test_a_dead_parent_is_waited_for_once_and_its_grandchild_loses_nothing(wires
     assert wires.latest("step")[1:] == [70, 70] and wires.runners["c"].missed == 0
 
 
+def test_a_parent_that_is_far_behind_but_moving_is_waited_for_again(wires):
+    wires.dead = {"a"}
+    wires.send(range(50, 60))
+    wires.wait(2.4)
+    wires.send(range(60, 150))
+    missed, wires.dead = wires.runners["b"].missed, {"b", "c"}
+    wires.send(range(50, 52))
+    wires.runners["b"].hear_estimate("a", 0, wires.heard["a"][-1])
+    wires.dead = {"a"}
+    wires.send([150])
+    assert (wires.runners["b"].step, wires.runners["b"].missed) == (150, missed)
+
+
 def test_a_ring_in_which_no_estimate_arrives_goes_on(wires):
     wires.mail = deque(maxlen=0)
     wires.send(range(50, 60))

@@ -147,6 +147,8 @@ class LseNode(PatientLifecycleNode):
                 (step - self._counted) / self._since_beat if 0 <= self._counted < step else 0.0
             )
             self._since_beat, self._counted = 0.0, step
+            if self._streams is not None:
+                self._streams.explain_silence()
             self._beat()
         elif self._news() != self._said:
             self._beat()

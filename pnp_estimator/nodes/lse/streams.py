@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from rclpy.node import Node
+from rclpy.qos import ReliabilityPolicy
 from rclpy.subscription import Subscription
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
@@ -104,6 +105,12 @@ class Streams:
             if (samples if leaf == "sample" else estimates)
             and not subscription.get_publisher_count()
         ]
+
+    def explain_silence(self) -> None:
+        for topic in self.silent_topics(estimates=False):
+            writers = self._node.get_publishers_info_by_topic(topic)
+            if any(w.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for w in writers):
+                self._note(f"the publisher of {topic} is best-effort, and must be reliable")
 
     def unreached(self, listeners: tuple[str, ...]) -> list[str]:
         return unmatched(self._node, self._estimates, listeners)
