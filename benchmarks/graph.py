@@ -71,6 +71,9 @@ def bare(*arguments: str) -> Iterator[int]:
             yield child.pid
         finally:
             child.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                child.wait(5)
+            child.kill()
 
 
 def estimator_pids(supervisor: Supervisor) -> list[int]:

@@ -12,6 +12,7 @@ from usage import cpu_seconds, megabytes
 
 from pnp_estimator import msg, srv
 from pnp_estimator.nodes.client import Client
+from pnp_estimator.nodes.processes import lse_process
 from pnp_estimator.nodes.topics import LATCHED
 
 
@@ -31,28 +32,32 @@ class Pulse:
 
 
 def plug_row() -> Iterator[str]:
-    """a corner group joins a plant in real time: its process starts, and three estimators design"""
+    """a corner group joins a plant in real time, and three estimators design; medians of three"""
     os.environ["PNP_CACHE"] = "off"
-    medians = []
+    times = []
     for groups in (4, 64):
-        masses, times = array(groups, sensors="displacement", unplugged=["s1"]), []
-        with domain() as client, running(client, masses):
-            first: list[float] = []
+        masses = array(groups, sensors="displacement", unplugged=["s1"])
+        with domain() as client, running(client, masses) as (_, supervisor):
+            started = time_plugging(client)
+            supervisor.start(lse_process(["s1"], "/pnp"))
+            times.append((started, time_plugging(client)))
+    for label, small, large in zip(("is started", "runs already"), *times, strict=True):
+        yield f"its node {label}: {small:.2f} s in 4, {large:.2f} s in 64, {large / small:.2f} times"
 
-            def heard(_: object, first: list[float] = first) -> None:
-                first.append(time.perf_counter())
 
-            client.subscribe(msg.Estimate, "s1/estimate", heard, 10)
-            for _ in range(5):
-                time.sleep(8)  # The design processes end, as they would between real requests.
-                first.clear()
-                began = time.perf_counter()
-                reply = client.call(srv.PlugIn, "plug_in", srv.PlugIn.Request(name="s1"), DEADLINE)
-                times.append(client.wait_for(lambda f=first: f, 60, reply.message)[0] - began)
-                client.call(srv.Unplug, "unplug", srv.Unplug.Request(name="s1"), DEADLINE)
-        medians.append(statistics.median(times))
-        yield f"network of {groups}: {medians[-1]:.2f} s from request to switch, median of five"
-    yield f"{medians[1] / medians[0]:.2f} times"
+def time_plugging(client: Client) -> float:
+    """From the request to the newcomer's first estimate."""
+    heard: list[float] = []
+    client.subscribe(msg.Estimate, "s1/estimate", lambda _: heard.append(time.perf_counter()), 10)
+    times = []
+    for _ in range(3):
+        time.sleep(7)  # The design processes end, as they would between real requests.
+        heard.clear()
+        began = time.perf_counter()
+        reply = client.call(srv.PlugIn, "plug_in", srv.PlugIn.Request(name="s1"), DEADLINE)
+        times.append(client.wait_for(lambda: heard, 60, reply.message)[0] - began)
+        client.call(srv.Unplug, "unplug", srv.Unplug.Request(name="s1"), DEADLINE)
+    return statistics.median(times)
 
 
 def process_row() -> Iterator[str]:
@@ -79,14 +84,14 @@ def process_row() -> Iterator[str]:
 
 def rate_row() -> Iterator[str]:
     """steps a second that the estimators keep up, with the simulator on the same cores"""
-    for groups, sizes in ((4, (1, 2, 4)), (64, (4, 8, 32, 64))):
+    for groups, sizes in ((4, (1, 2, 4)), (64, (8, 32, 64))):
         for size in sizes:
             with (
                 domain() as client,
                 running(client, array(groups), speed=0.0, per_process=size) as (_, supervisor),
             ):
                 pulse = Pulse(client)
-                first, began = pulse.reach(100)
+                first, began = pulse.reach(50)
                 time.sleep(10)
                 last, ended = pulse.reach(0)
                 memory = sum(map(megabytes, estimator_pids(supervisor)))

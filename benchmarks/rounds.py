@@ -16,7 +16,7 @@ from pnp_estimator.nodes.topics import STREAM
 
 def round_row() -> Iterator[str]:
     """one round on ROS, against a bare rclpy relay with the same topics and processes"""
-    for groups, size, rounds in ((4, 1, 2000), (16, 2, 1000), (64, 8, 300)):
+    for groups, size, rounds in ((4, 1, 1000), (16, 2, 500), (64, 8, 200)):
         with (
             domain() as client,
             running(client, array(groups), simulator=False, per_process=size) as (network, _),

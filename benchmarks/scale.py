@@ -29,7 +29,9 @@ def scale_row() -> Iterator[str]:
 
 
 def measure(side: int) -> list[str]:
-    network = mass_array(rows=side, columns=side, sensors="displacement", noise_bound=1e-3)
+    # A steady-state filter would spend the whole run on a large initial error.
+    known = {"noise_bound": 1e-3, "initial_error_bound": 1e-3}
+    network = mass_array(rows=side, columns=side, sensors="displacement", **known)
     before, began = megabytes(), time.perf_counter()
     estimators = EstimatorNetwork(network)
     designing, count = time.perf_counter() - began, len(network.plugged)

@@ -112,5 +112,7 @@ class _Tour:
                 observer.await_step(step + 1, patience)
                 advance()
         estimates = observer.latest.estimates
-        states = ", ".join(f"{name} {e.status} ({percent(e.share)})" for name, e in estimates.items())
+        states = ", ".join(
+            f"{name} {e.status} ({percent(e.share)})" for name, e in estimates.items()
+        )
         say(f"{text} At step {observer.latest.step}, with the share of E in the bound: {states}.")

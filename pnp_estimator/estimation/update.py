@@ -37,10 +37,10 @@ class Terms(NamedTuple):
 
 
 class Update:
-    """Everything in a step is linear in one vector z, so that one product does the usual step.
+    """Everything in a step is linear in one vector z, so that two products do the usual step.
 
-    z stacks x, u, y, the widths of the error along the rows of C, and 1; then, for each parent,
-    its estimate, its extent and, where it is used, its y.
+    z stacks the signals: x, u, y, and each parent's estimate and, where it is used, its y. Then
+    come the bounds: the widths of the error along the rows of C, 1, and each parent's extent.
     """
 
     def __init__(self, design: Design) -> None:
@@ -51,12 +51,13 @@ class Update:
         n, (p, m) = len(scale), (len(s.C), model.B.shape[1])
         self.A = (model.A + gains.L @ s.C) * scale / scale[:, None]
 
-        sizes = {"x": n, "u": m, "y": p, "reach": p, "one": 1}
+        sizes, bounds = {"x": n, "u": m, "y": p}, {"reach": p, "one": 1}
         for j, link in model.parents.items():
-            E = link.advert.error_bound.generators
-            sizes |= {f"x {j}": len(E), f"extent {j}": E.shape[1]}
+            sizes[f"x {j}"], bounds[f"extent {j}"] = link.advert.error_bound.generators.shape
             if j in gains.parents:
                 sizes[f"y {j}"] = len(link.advert.C)
+        self._split = split = sum(sizes.values())
+        sizes |= bounds
         ends = np.cumsum(list(sizes.values()))
         self._at = {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
         self._parents = [(j, j in gains.parents) for j in model.parents]
@@ -85,28 +86,29 @@ class Update:
             columns.append(coupling_matrix(model, gains, j) @ E)
             scales.append(pick[f"extent {j}"])
 
-        self._free, self._residuals = free, np.vstack(residuals)
+        all_residuals = np.vstack(residuals)
         self._L = np.hstack([gains.L, *(gains.parents[j] for j, used in self._parents if used)])
         directions, weights = merge_parallel(np.hstack(columns) / scale[:, None], _PARALLEL)
         self._directions = directions.T.copy()
         weights = weights @ np.vstack(scales)
         self.fresh = self._directions * weights.sum(axis=1, keepdims=True)
 
-        # A residual is explained if both residual - limit and -residual - limit are below zero.
+        # A residual is explained if it is no larger than its limit.
         output_scale = np.concatenate(ranges)[:, None]
         output_scale[output_scale == 0] = 1
-        residual, limit = self._residuals / output_scale, np.vstack(limits) / output_scale
-        self._checks = np.vstack([residual - limit, -residual - limit])
-        self._matrix = np.vstack([free - self._L @ self._residuals, self._checks, weights])
-        self._cuts = n, n + len(self._checks)
+        residual, limit = all_residuals / output_scale, np.vstack(limits) / output_scale
+        self._free, self._output_scale = free[:, :split].copy(), output_scale[:, 0]
+        self._on_signals = np.vstack([free - self._L @ all_residuals, residual])[:, :split].copy()
+        self._on_bounds = np.vstack([limit, weights])[:, split:].copy()
+        self._cuts = n, len(residual)
 
-        magnitude += np.abs(free) + np.abs(self._L) @ np.abs(self._residuals)
+        magnitude += np.abs(free) + np.abs(self._L) @ np.abs(all_residuals)
         terms = np.count_nonzero(magnitude, axis=1).max() + 32  # 32: the merging, and the plant.
         self._unit = terms * _EPS
         self._rounding = self._unit * (
             np.linalg.norm(magnitude / scale[:, None], axis=0)
             + np.abs(weights).sum(axis=0)
-            + np.abs(self._checks).max(axis=0, initial=0)
+            + (np.abs(residual) + limit).max(axis=0, initial=0)
         )
         self._rounding[self._at["one"]] += _LEAST_ROUNDING
         own = (np.abs(model.A) + np.abs(gains.L) @ np.abs(s.C)) * scale / scale[:, None]
@@ -123,26 +125,25 @@ class Update:
         outputs: Mapping[str, Array],
     ) -> Terms:
         """Return the terms of the step from `now`, whose error reaches `reach` along C."""
-        parts = [now.x, u, y, reach, _ONE]
+        signals, bounds = [now.x, u, y], [reach, _ONE]
         try:
             for j, used in self._parents:
                 parent = parents[j]
-                parts += (
-                    (parent.x, parent.extent, outputs[j]) if used else (parent.x, parent.extent)
-                )
+                signals += (parent.x, outputs[j]) if used else (parent.x,)
+                bounds.append(parent.extent)
         except KeyError:
             return self._irregular(now, reach, u, y, parents, outputs)
-        z = np.concatenate(parts)
+        z = np.concatenate(signals + bounds)
         size = np.abs(z)
         if not size.max() <= LARGEST or now.share == math.inf:
             return self._irregular(now, reach, u, y, parents, outputs)
         rounding = float(self._rounding.dot(size)) + self._own_rounding * now.share
-        result = self._matrix.dot(z)
-        n, end = self._cuts
-        if end > n and result[n:end].max() > rounding:
+        (n, count), split = self._cuts, self._split
+        values, widths = self._on_signals.dot(z[:split]), self._on_bounds.dot(z[split:])
+        if count and (np.abs(values[n:]) - widths[:count]).max() > rounding:
             return self._irregular(now, reach, u, y, parents, outputs)
         self._stand_in = z
-        return Terms(result[:n].copy(), self._directions * result[end:, None], rounding)
+        return Terms(values[:n].copy(), self._directions * widths[count:, None], rounding)
 
     def _irregular(
         self,
@@ -164,8 +165,7 @@ class Update:
                 z[at[f"y {j}"]] = outputs[j]
         known = np.abs(z) <= LARGEST
         z[~known] = 0
-        data = [key for key in at if key.split()[0] in ("u", "y", "x")]
-        complete = all(known[at[key]].all() for key in data)
+        complete = bool(known[: self._split].all())
 
         sources: list[Array] = [model.D @ s.disturbance_bound.generators]
         unbounded = ""
@@ -189,16 +189,17 @@ class Update:
         self._stand_in = z
 
         rounding = float(self._rounding.dot(np.abs(z)))
-        count = len(self.outputs)
+        (n, count), split = self._cuts, self._split
+        residuals, limits = self._on_signals[n:], self._on_bounds[:count]
         measured = np.concatenate([known[at[key]] for key in at if key.split()[0] == "y"])
-        checkable = np.tile(measured, 2) & ~self._checks[:, ~known].any(axis=1)
-        for j in model.parents.keys() - parents.keys():
-            checkable &= np.tile([owner != j for owner, _ in self.outputs], 2).astype(bool)
-        failed = np.flatnonzero(checkable & (self._checks @ z > rounding)) % max(count, 1)
+        checkable = measured & ~np.hstack([residuals, limits])[:, ~known].any(axis=1)
+        checkable &= np.array([not j or j in parents for j, _ in self.outputs], dtype=bool)
+        residual = residuals @ z[:split]
+        failed = np.flatnonzero(checkable & (np.abs(residual) - limits @ z[split:] > rounding))
         if failed.size:
             measured[:] = False
         L = self._L * measured
-        x = self._free @ z - L @ (self._residuals @ z)
+        x = self._free @ z[:split] - L @ (residual * self._output_scale)
         if failed.size or unbounded or now.share == np.inf:
             impossible = int(failed.min()) if failed.size else None
             return Terms(x, self.fresh, rounding, None, impossible, unbounded, complete)

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from rclpy.qos import qos_profile_sensor_data
 from std_msgs.msg import Float64MultiArray
 
-from pnp_estimator import srv
+from pnp_estimator import msg, srv
 from pnp_estimator.model.network import PlugIn, Unplug
 from pnp_estimator.nodes.topics import STREAM
 from support import plants
@@ -38,7 +39,7 @@ def test_steps_out_of_order_a_far_step_and_no_stamps(rig):
     network, plant = start(rig)
     five, six, seven = plant.measure(3)
     plant.publish([five, seven, six, six])
-    plant.publishers["a"].publish(plant.publishers["a"].msg_type(step=10**15, u=[0.0], y=[9.0]))
+    plant.publishers["a"].publish(msg.Sample(step=10**15, u=[0.0], y=[9.0]))
     assert statuses(plant.run(10)) == {"certified"}
     for name in "abc":
         fresh = [m for m in network.estimates[name] if m.status != "stale"]
@@ -46,6 +47,13 @@ def test_steps_out_of_order_a_far_step_and_no_stamps(rig):
         assert all(m.header.stamp.sec == m.header.stamp.nanosec == 0 for m in fresh)
     network.wait(lambda: (network.beats["a"].missed, network.beats["a"].dropped) == (0, 2))
     network.assert_bounds_held(120)
+
+
+def test_a_best_effort_publisher_of_samples_is_told_why_it_is_not_heard(rig):
+    network = rig.up(simulator=False, per_process=3)
+    network.client.node.create_publisher(msg.Sample, "a/sample", qos_profile_sensor_data)
+    network.wait(lambda: "/pnp/a/sample is best-effort, and must be reliable" in rig.log)
+    assert not network.estimates["a"]
 
 
 def test_a_looping_bag(rig):

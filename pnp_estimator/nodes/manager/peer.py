@@ -163,7 +163,7 @@ class Peer:
             if waited >= again and client.service_is_ready():
                 futures.append(client.call_async(request))
                 futures[-1].add_done_callback(lambda _: self._news.set())
-                again = 2 * waited + 1.5
+                again = 2 * waited + 3
             return False
 
         try:
