@@ -16,7 +16,7 @@ _HOMES = {
     "model.zonotope": ("Zonotope",),
     "model.subsystem": ("Link", "Subsystem"),
     "model.network": ("Network", "PlugIn", "Unplug"),
-    "model.scenario": ("DesignOptions", "Scenario"),
+    "model.scenario": ("DesignOptions", "Event", "Scenario", "Signal", "SimulationOptions"),
     "model.state_space": ("from_state_space",),
     "model.split": ("split_plant",),
     "design.result": ("Design", "Outcome"),
@@ -36,6 +36,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "EstimatorNetwork",
+    "Event",
     "Frame",
     "InfeasibleError",
     "InputError",
@@ -44,6 +45,8 @@ __all__ = [
     "Outcome",
     "PlugIn",
     "Scenario",
+    "Signal",
+    "SimulationOptions",
     "Subsystem",
     "Unplug",
     "Zonotope",
@@ -66,7 +69,7 @@ if TYPE_CHECKING:
     from pnp_estimator.estimation.estimator import Estimator
     from pnp_estimator.files.scenario import dump_scenario, load_scenario
     from pnp_estimator.model.network import Network, PlugIn, Unplug
-    from pnp_estimator.model.scenario import DesignOptions, Scenario
+    from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
     from pnp_estimator.model.split import split_plant
     from pnp_estimator.model.state_space import from_state_space
     from pnp_estimator.model.subsystem import Link, Subsystem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import os
 import select
@@ -33,6 +34,8 @@ class Stop:
         # Python's own handlers would wait for the executor, which waits for them.
         signal.set_wakeup_fd(writer)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            # Python gives up its handlers as it exits, and a second Ctrl-C would then kill it.
+            atexit.register(signal.signal, number, signal.SIG_IGN)
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, lambda *_: None)
         threading.Thread(target=self._watch, daemon=True).start()
