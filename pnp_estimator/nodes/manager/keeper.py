@@ -90,6 +90,13 @@ class Keeper:
             self._served[name] = now.instance
         return now
 
+    def commit(self, name: str, number: int) -> bool:
+        """Tell an estimator that a change is decided. False if it was never armed for it."""
+        peer = self.fleet[name]
+        if (armed := peer.ask(Verb.COMMIT, number).ok) and peer.beat is not None:
+            self._told[name] = peer.beat.instance, number
+        return bool(armed)
+
     def retire(self, name: str) -> None:
         try:
             if self.fleet[name].alive:
@@ -193,9 +200,8 @@ class Keeper:
         peer = self.fleet[name]
         now = peer.describe()  # A heartbeat may be older than the manager's last command.
         if now.change and self._is_decided(now.change):
-            if peer.ask(Verb.COMMIT, now.change).ok:
-                known = self._told.get(name) == (now.instance, now.change)
-                self._told[name] = now.instance, now.change
+            known = self._told.get(name) == (now.instance, now.change)
+            if self.commit(name, now.change):
                 if name in self.network.plugged:
                     self._served[name] = now.instance
                 if name in self.network.plugged or not known:

@@ -181,13 +181,16 @@ class Transaction:
 
     def _announce(self, decided: bool) -> None:
         """Tell whoever listens. The keeper tells the others when they are heard again."""
-        fleet, verb = self._fleet, Verb.COMMIT if decided else Verb.ABORT
+        fleet = self._fleet
         with contextlib.suppress(NetworkError):
             if not decided and fleet.simulator is not None and fleet.simulator.alive:
-                fleet.simulator.ask(verb, self._number)
+                fleet.simulator.ask(Verb.ABORT, self._number)
         with contextlib.suppress(NetworkError):
             heard = [name for name in self._involved if fleet[name].alive]
-            side_by_side(heard, lambda name: fleet[name].ask(verb, self._number))
+            if decided:
+                side_by_side(heard, lambda name: self._keeper.commit(name, self._number))
+            else:
+                side_by_side(heard, lambda name: fleet[name].ask(Verb.ABORT, self._number))
         if not decided and self._newcomer is not None:
             with contextlib.suppress(NetworkError):
                 self._keeper.retire(self._newcomer)
