@@ -3,7 +3,7 @@
 import sys
 
 import rclpy
-from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import LifecycleNode
 
 
@@ -36,5 +36,6 @@ if __name__ == "__main__":
         executor.add_node(node)
     try:
         executor.spin()
-    except (KeyboardInterrupt, ExternalShutdownException):
-        sys.exit(0)
+    except Exception:
+        if rclpy.ok():  # A signal ends the spinning with one error or another.
+            raise

@@ -42,7 +42,7 @@ def plug_row() -> Iterator[str]:
             supervisor.start(lse_process(["s1"], "/pnp"))
             times.append((started, time_plugging(client)))
     for label, small, large in zip(("is started", "runs already"), *times, strict=True):
-        yield f"its node {label}: {small:.2f} s in 4, {large:.2f} s in 64, {large / small:.2f} times"
+        yield f"node {label}: {small:.2f} s in 4, {large:.2f} s in 64, {large / small:.2f} times"
 
 
 def time_plugging(client: Client) -> float:

@@ -69,7 +69,13 @@ if TYPE_CHECKING:
     from pnp_estimator.estimation.estimator import Estimator
     from pnp_estimator.files.scenario import dump_scenario, load_scenario
     from pnp_estimator.model.network import Network, PlugIn, Unplug
-    from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
+    from pnp_estimator.model.scenario import (
+        DesignOptions,
+        Event,
+        Scenario,
+        Signal,
+        SimulationOptions,
+    )
     from pnp_estimator.model.split import split_plant
     from pnp_estimator.model.state_space import from_state_space
     from pnp_estimator.model.subsystem import Link, Subsystem
