@@ -63,6 +63,7 @@ class Rig:
             with contextlib.suppress(OSError):
                 if self._mark.encode() in (folder / "environ").read_bytes():
                     arguments = (folder / "cmdline").read_text().split("\0")
+                    arguments += map(os.path.basename, arguments[:2])  # An installed executable.
                     found += [int(folder.name)] if set(words) <= set(arguments) else []
         return found
 
