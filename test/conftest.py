@@ -1,10 +1,13 @@
 import os
+import signal
 
 import pytest
 
 from pnp_estimator.threads import limit_blas
 
 limit_blas()
+# A run in the background ignores SIGINT, and would hand that on to what the tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
