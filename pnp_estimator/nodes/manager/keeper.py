@@ -43,6 +43,7 @@ class Keeper:
         self._served: dict[str, int] = {}  # The instance of each estimator that has its model.
         self._told: dict[str, tuple[int, int]] = {}  # Its instance and the change it knows decided.
         self._not_before: dict[str, float] = {}
+        self._half_set_up: set[str] = set()  # So not inactive by a user's wish.
         for s in self.network.subsystems:
             fleet[s.name]
 
@@ -103,6 +104,7 @@ class Keeper:
                 self.fleet[name].unconfigure()
         finally:
             self._served.pop(name, None)
+            self._half_set_up.discard(name)
             self.fleet.stop(name)
             if name not in self.network:
                 self.fleet.forget(name)
@@ -167,6 +169,8 @@ class Keeper:
             if fleet[name].doubled:
                 self._warn(f"two nodes claim to be {fleet[name].label}; stop one of them")
                 beats.pop(name, None)
+            elif not fleet[name].unrivalled:  # A command might reach two nodes.
+                beats.pop(name, None)
             elif name not in beats and fleet[name].beat is not None:
                 self._warn(f"{fleet[name].label} is silent")
         suspects = [name for name, beat in beats.items() if self._suspect(name, beat)]
@@ -192,6 +196,8 @@ class Keeper:
         if name not in self.network.plugged:
             done = not beat.change or beat.state != "active" or self._was_forced_out(name)
             return beat.state != "unconfigured" and done and not self._before_switch()
+        if name in self._half_set_up:
+            return True
         return self._served.get(name) != beat.instance or (
             not beat.change and beat.wiring != wiring(self.network.parents(name))
         )
@@ -199,7 +205,9 @@ class Keeper:
     def _mend(self, name: str) -> None:
         peer = self.fleet[name]
         now = peer.describe()  # A heartbeat may be older than the manager's last command.
-        if now.change and self._is_decided(now.change):
+        if name in self._half_set_up and name in self.network.plugged:
+            pass  # It starts over, with whatever is decided.
+        elif now.change and self._is_decided(now.change):
             known = self._told.get(name) == (now.instance, now.change)
             if self.commit(name, now.change):
                 if name in self.network.plugged:
@@ -211,15 +219,19 @@ class Keeper:
         if name not in self.network.plugged:
             if not self._before_switch():
                 self.retire(name)
-        elif now.wiring == wiring(self.network.parents(name)) and (
-            now.state != "unconfigured" or self._served.get(name) == now.instance
+        elif (
+            now.wiring == wiring(self.network.parents(name))
+            and (now.state != "unconfigured" or self._served.get(name) == now.instance)
+            and name not in self._half_set_up
         ):
             self._served[name] = now.instance
             if now.design is not None:
                 self.note_design(name, now.design)
         else:
+            self._half_set_up.add(name)
             self._configure(name)
             peer.transition("activate")
+            self._half_set_up.discard(name)
             self._inform(f"{peer.label} is estimating again")
 
     def _mend_simulator(self, simulator: Peer) -> None:

@@ -16,7 +16,7 @@ from pnp_estimator import msg
 from pnp_estimator.errors import NetworkError
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.nodes.protocol import Description, Listeners
-from pnp_estimator.nodes.topics import LATCHED, SILENT_AFTER
+from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, SILENT_AFTER
 from pnp_estimator.srv import Command
 
 Verb = Command.Request
@@ -45,7 +45,7 @@ class Peer:
     def __init__(self, node: Node, label: str, prefix: str, deadlines: Deadlines) -> None:
         self.label, self._node, self._prefix, self._deadlines = label, node, prefix, deadlines
         self.beat: msg.Heartbeat | None = None
-        self._heard = self._doubled = -math.inf
+        self._heard = self._earlier_heard = self._doubled = -math.inf
         self._earlier = 0  # The instance before the present one.
         self._news = threading.Event()
         self._clients: dict[str, Any] = {}
@@ -65,6 +65,11 @@ class Peer:
     def doubled(self) -> bool:
         """Two nodes send heartbeats under this name."""
         return time.monotonic() - self._doubled < SILENT_AFTER
+
+    @property
+    def unrivalled(self) -> bool:
+        """The node that was heard before this one has stayed silent, so this is its successor."""
+        return not self.doubled and time.monotonic() - self._earlier_heard > 2.5 * HEARTBEAT_PERIOD
 
     def close(self) -> None:
         self._node.destroy_subscription(self._beats)
@@ -192,11 +197,12 @@ class Peer:
             self._news.wait(0.05)
 
     def _on_beat(self, beat: msg.Heartbeat) -> None:
-        old, self.beat, self._heard = self.beat, beat, time.monotonic()
+        old, now = self.beat, time.monotonic()
         if old is not None and old.instance != beat.instance:
             if beat.instance == self._earlier:
-                self._doubled = self._heard
-            self._earlier = old.instance
+                self._doubled = now
+            self._earlier, self._earlier_heard = old.instance, self._heard
+        self.beat, self._heard = beat, now
         self._news.set()
         if old is None or (old.instance, old.state, old.change) != (
             beat.instance,
