@@ -1,5 +1,6 @@
 """Plug changes on a running network. Each leaves it consistent, and ready for the next."""
 
+import json
 import os
 import signal
 from pathlib import Path
@@ -168,7 +169,9 @@ def test_a_process_killed_after_the_decision_leaves_the_new_network(rig, victim)
 
 
 @pytest.mark.parametrize(("writes", "plugged"), [(0, "abc"), (1, "bc")])
-def test_a_manager_killed_on_either_side_of_the_decision(rig, monkeypatch, writes, plugged):
+def test_a_manager_killed_on_either_side_of_the_decision(
+    rig, monkeypatch, request, writes, plugged
+):
     monkeypatch.setenv("ROS_HOME", str(rig.folder))
     network = rig.up(patience=30.0)
     network.await_step(5)
@@ -180,7 +183,11 @@ def test_a_manager_killed_on_either_side_of_the_decision(rig, monkeypatch, write
     send(network, srv.Unplug, "unplug", name="a")
     await_phase(network, "deciding")
     if writes:
-        text = ledger.read_text()
+        pipe = ledger.open()
+        request.addfinalizer(pipe.close)
+        os.mkfifo(rig.folder / "next")
+        os.replace(rig.folder / "next", ledger)
+        text = json.dumps(json.JSONDecoder().raw_decode(pipe.read())[0])  # Its first write.
         network.wait(lambda: network.beats["b"].wiring == wiring([]), "b did not follow the plant")
     rig.restarting = False
     network.signal("manager", signal.SIGKILL)
