@@ -16,13 +16,15 @@ class ErrorSet:
 
     Each step maps the set exactly and adds that step's generators. From time to time the
     generators that matter least are folded into the ellipsoid, which can only enlarge the set.
+    Usual steps all add the same generators at other sizes. Until the next fold only those sizes
+    are kept, and a table says what each generator has become at its age.
 
     Parameters
     ----------
     A
         The error matrix of a step with no data missing.
-    fresh
-        The generators, as rows, that such a step adds at most.
+    usual, sizes
+        The generators, as rows, that such a step adds, and the most that it scales each by.
     directions
         The rows along which `widths` measures, after the states themselves.
     folded_share
@@ -32,14 +34,16 @@ class ErrorSet:
     _rows: Array
     _spare: Array
 
-    def __init__(self, A: Array, fresh: Array, directions: Array, folded_share: float) -> None:
+    def __init__(
+        self, A: Array, usual: Array, sizes: Array, directions: Array, folded_share: float
+    ) -> None:
         self._n = n = len(A)
         self._At = np.ascontiguousarray(A.T)
         self._directions = np.vstack([np.eye(n), directions]).T.copy() if len(directions) else None
         powers = _powers(A)
         # A generator's weight is the size of all that it will yet add to the error.
         self._metric = _root(powers).T.copy()
-        weights = np.linalg.norm(fresh @ powers.transpose(0, 2, 1) @ self._metric, axis=2)
+        weights = sizes * np.linalg.norm(usual @ powers.transpose(0, 2, 1) @ self._metric, axis=2)
         dropped = np.cumsum(np.sort(weights, axis=None))
         needed = int((dropped > folded_share * dropped.max(initial=0)).sum())
         self._kept = min(needed, _MAX_KEPT) + 2 * n
@@ -48,13 +52,19 @@ class ErrorSet:
         self._period = len(recent)
         self._spread = np.sqrt(self._period) * _root(recent)
         self._spread_widths = np.linalg.norm(self._along(self._spread), axis=0)
-        self._allocate(n + self._kept + (self._period + 1) * len(fresh))
+        aged = [usual]
+        while len(aged) < self._period:
+            aged.append(aged[-1] @ self._At)
+        self._aged = np.vstack(aged)
+        self._aged_widths = np.abs(self._along(self._aged))
+        self._sizes = np.zeros(len(self._aged))  # Filled from the end, so the youngest come first.
+        self._allocate(n + self._kept + len(usual))
         self.restart(np.zeros((0, n)))
 
     def restart(self, generators: Array) -> None:
         """Become the zonotope with these rows."""
         self._rows[: self._n] = 0  # The ellipsoid: all d @ rows with |d|_2 <= 1.
-        self._count, self._age, self._rounding = self._n, 0, 0.0
+        self._count, self._recent, self._age, self._rounding = self._n, 0, 0, 0.0
         self._append(generators)
 
     def take_over(self, other: ErrorSet) -> None:
@@ -65,35 +75,52 @@ class ErrorSet:
 
     def generators(self) -> Array:
         """Return the rows of a zonotope around the set."""
-        return np.vstack([self._rows[: self._count], self._rounding * self._spread])
+        return np.vstack(
+            [self._rows[: self._count], self._recent_rows(), self._rounding * self._spread]
+        )
 
-    def advance(self, fresh: Array, rounding: float, A: Array | None = None) -> None:
-        """Map by the usual matrix, or by `A`; then add `fresh` and a ball of radius `rounding`."""
-        if A is not None or self._age >= self._period:
+    def advance(self, sizes: Array, rounding: float) -> None:
+        """Take a usual step, with `sizes` >= 0, and add a ball of radius `rounding`."""
+        if self._age >= self._period:
             self._fold()
-        count = self._count
-        np.dot(self._rows[:count], self._At if A is None else A.T, out=self._spare[:count])
-        self._rows, self._spare = self._spare, self._rows
+        self._map(self._At, rounding)
+        end = len(self._sizes) - self._recent
+        self._sizes[end - len(sizes) : end] = sizes
+        self._recent += len(sizes)
+
+    def advance_by(self, A: Array, fresh: Array, rounding: float) -> None:
+        """Map by `A`, then add the rows `fresh` and a ball of radius `rounding`."""
+        self._fold()
+        self._map(A.T, rounding)
         self._append(fresh)
-        self._age += 1
-        if rounding > self._rounding:
-            self._rounding = rounding
 
     def widths(self) -> Array:
         """Return how far the set reaches along each state, then along each direction."""
-        n, count = self._n, self._count
+        n, count, recent = self._n, self._count, self._recent
         if self._directions is None:
             reach = np.abs(self._rows[:count], out=self._spare[:count])
         else:
             reach = np.abs(self._rows[:count] @ self._directions)
         ellipsoid = reach[:n]
         widths = self._ones[n:count].dot(reach[n:])
+        widths += self._sizes[len(self._sizes) - recent :].dot(self._aged_widths[:recent])
         widths += np.sqrt(self._ones[:n].dot(ellipsoid * ellipsoid))
         widths += self._rounding * self._spread_widths
         return widths
 
     def _along(self, rows: Array) -> Array:
         return rows if self._directions is None else rows @ self._directions
+
+    def _recent_rows(self) -> Array:
+        return self._sizes[len(self._sizes) - self._recent :, None] * self._aged[: self._recent]
+
+    def _map(self, At: Array, rounding: float) -> None:
+        count = self._count
+        self._rows[:count].dot(At, self._spare[:count])
+        self._rows, self._spare = self._spare, self._rows
+        self._age += 1
+        if rounding > self._rounding:
+            self._rounding = rounding
 
     def _allocate(self, size: int) -> None:
         self._rows, self._spare = np.zeros((size, self._n)), np.zeros((size, self._n))
@@ -114,7 +141,7 @@ class ErrorSet:
         ``sum(w) * sum(Q_i / w_i)``, by the Cauchy-Schwarz inequality. A generator is a flat one.
         """
         n = self._n
-        rows = self._rows[n : self._count]
+        rows = np.concatenate([self._rows[n : self._count], self._recent_rows()])
         shape, total = np.zeros((n, n)), 0.0
         for part in (self._rows[:n], self._rounding * self._spread):
             weight = float(np.linalg.norm(part @ self._metric)) + 1e-100
@@ -124,15 +151,14 @@ class ErrorSet:
             weighed = rows @ self._metric
             weights = np.sqrt(np.einsum("ij,ij->i", weighed, weighed)) + 1e-100
             order = np.argpartition(weights, surplus)
-            light, weights = rows[order[:surplus]], weights[order[:surplus]]
+            light, weights = rows.take(order[:surplus], axis=0), weights[order[:surplus]]
             shape += (light.T / weights) @ light
             total += float(weights.sum())
-            rows[: self._kept] = rows.take(order[surplus:], axis=0)
-            self._count = n + self._kept
+            rows = rows.take(order[surplus:], axis=0)
         shape *= total
         shape.flat[:: n + 1] += 1e-13 * shape.trace() + 1e-200  # Outweighs the rounding above.
+        self.restart(rows)
         self._rows[:n] = np.linalg.cholesky(shape).T
-        self._age, self._rounding = 0, 0.0
 
 
 def _root(matrices: Array) -> Array:

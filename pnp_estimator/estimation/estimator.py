@@ -85,9 +85,11 @@ class Estimator:
         self._inconsistent = False
         if terms.unbounded:
             return self._fall_back(step, terms.x, terms.unbounded)
-        self._tube.set.advance(terms.fresh, terms.rounding, terms.A)
         self._is_wide = False
-        if terms.A is not None:
+        if terms.unusual is None:
+            self._tube.set.advance(terms.sizes, terms.rounding)
+        else:
+            self._tube.set.advance_by(*terms.unusual, terms.rounding)
             self._settled = False
         if self._publish(step, terms.x, "").share > _HOPELESS:
             return self._fall_back(step, terms.x, "the bound has grown beyond use")

@@ -7,7 +7,7 @@ import numpy as np
 from pnp_estimator.design.result import Design
 from pnp_estimator.estimation.error_set import ErrorSet
 from pnp_estimator.estimation.update import Update
-from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.arrays import Array, peak
 
 _INFLATE = 1 + 1e-11  # For the rounding of the read-out itself.
 _FOLDED_SHARE = 0.08
@@ -33,7 +33,8 @@ class Tube:
         self._generators = E.generators.shape[1]
         # Whatever the ellipsoid loses comes back through the parents, 1 / (1 - usage) times over.
         room = np.clip(1 - design.certificate.usage, 0.01, 1)
-        self.set = ErrorSet(update.A, update.fresh, rows[oblique], _FOLDED_SHARE * room**2)
+        folded = _FOLDED_SHARE * room**2
+        self.set = ErrorSet(update.A, update.usual, update.sizes, rows[oblique], folded)
         self._state_widths = None
         if s.state_bound is not None:
             X = s.state_bound.generators / scale[:, None]
@@ -44,10 +45,10 @@ class Tube:
         n, end = self._cuts
         widths = self.set.widths()
         values = self._readout.dot(widths)
-        share = float(values[n:end].max())
+        share = peak(values[n:end])
         if share > 1 and self._state_widths is not None:
             wide = self._state_widths + np.abs(self._directions.dot(x / self.scale))
             values = self._readout.dot(np.minimum(widths, wide))
-            share = float(values[n:end].max())
+            share = peak(values[n:end])
         extent = values[n:end] if self._generators == n else np.full(self._generators, share)
         return values[:n], share, extent, values[end:]

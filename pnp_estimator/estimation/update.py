@@ -16,7 +16,7 @@ from pnp_estimator.design.gains import (
 )
 from pnp_estimator.design.result import Design
 from pnp_estimator.estimation.estimate import Estimate
-from pnp_estimator.model.arrays import LARGEST, Array
+from pnp_estimator.model.arrays import LARGEST, Array, peak
 
 _EPS = float(np.finfo(float).eps)
 _PARALLEL = 16 * _EPS
@@ -25,12 +25,12 @@ _ONE = np.ones(1)
 
 
 class Terms(NamedTuple):
-    """`x` is the next estimate. The other fields are in scaled states; see ErrorSet.advance."""
+    """`x` is the next estimate. The next three fields are in scaled states; see ErrorSet."""
 
     x: Array
-    fresh: Array
+    sizes: Array  # Of Update.usual, in a usual step.
     rounding: float
-    A: Array | None = None
+    unusual: tuple[Array, Array] | None = None  # Any other step's error matrix and generators.
     impossible: int | None = None  # Index into Update.outputs of one that cannot be explained.
     unbounded: str = ""  # What is missing, if no bound can be given without it.
     complete: bool = True
@@ -89,9 +89,8 @@ class Update:
         all_residuals = np.vstack(residuals)
         self._L = np.hstack([gains.L, *(gains.parents[j] for j, used in self._parents if used)])
         directions, weights = merge_parallel(np.hstack(columns) / scale[:, None], _PARALLEL)
-        self._directions = directions.T.copy()
         weights = weights @ np.vstack(scales)
-        self.fresh = self._directions * weights.sum(axis=1, keepdims=True)
+        self.usual, self.sizes = directions.T.copy(), weights.sum(axis=1)
 
         # A residual is explained if it is no larger than its limit.
         output_scale = np.concatenate(ranges)[:, None]
@@ -135,15 +134,15 @@ class Update:
             return self._irregular(now, reach, u, y, parents, outputs)
         z = np.concatenate(signals + bounds)
         size = np.abs(z)
-        if not size.max() <= LARGEST or now.share == math.inf:
+        if not peak(size) <= LARGEST or now.share == math.inf:
             return self._irregular(now, reach, u, y, parents, outputs)
         rounding = float(self._rounding.dot(size)) + self._own_rounding * now.share
         (n, count), split = self._cuts, self._split
-        values, widths = self._on_signals.dot(z[:split]), self._on_bounds.dot(z[split:])
-        if count and (np.abs(values[n:]) - widths[:count]).max() > rounding:
+        values, widths = self._on_signals.dot(z[:split]), self._on_bounds.dot(size[split:])
+        if count and peak(np.abs(values[n:]) - widths[:count]) > rounding:
             return self._irregular(now, reach, u, y, parents, outputs)
         self._stand_in = z
-        return Terms(values[:n].copy(), self._directions * widths[count:, None], rounding)
+        return Terms(values[:n].copy(), widths[count:], rounding)
 
     def _irregular(
         self,
@@ -202,7 +201,7 @@ class Update:
         x = self._free @ z[:split] - L @ (residual * self._output_scale)
         if failed.size or unbounded or now.share == np.inf:
             impossible = int(failed.min()) if failed.size else None
-            return Terms(x, self.fresh, rounding, None, impossible, unbounded, complete)
+            return Terms(x, self.sizes, rounding, None, impossible, unbounded, complete)
 
         start = len(s.C)
         sources.append(L[:, :start] @ s.noise_bound.generators)
@@ -216,4 +215,4 @@ class Update:
         fresh = side_by_side(len(x), *sources).T / self._scale
         rounding += self._own_rounding * now.share + self._unit * float(np.abs(fresh).sum())
         A = (model.A + L[:, : len(s.C)] @ s.C) * self._scale / self._scale[:, None]
-        return Terms(x, fresh, rounding, A, complete=complete)
+        return Terms(x, self.sizes, rounding, (A, fresh), complete=complete)

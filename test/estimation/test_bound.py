@@ -71,14 +71,22 @@ def test_the_bound_covers_the_worst_case_at_every_step(seed):
 def test_folding_generators_never_shrinks_the_set():
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    A, fresh, directions = 0.97 * turn, rng.normal(size=(2, 3)), rng.normal(size=(20, 3))
-    errors, exact = ErrorSet(A, fresh, directions, 0.5), np.zeros((0, 3))
+    A, usual, directions = 0.97 * turn, rng.normal(size=(2, 3)), rng.normal(size=(20, 3))
+    errors, exact = ErrorSet(A, usual, np.ones(2), directions, 0.5), np.zeros((0, 3))
+    along = np.vstack([np.eye(3), directions]).T
     for step in range(400):
-        other = 1.2 * turn.T if step % 50 == 7 else None
-        errors.advance(fresh, 0.0, other)
-        exact = np.vstack([exact @ (A if other is None else other).T, fresh])
-        truth = np.abs(exact @ np.vstack([np.eye(3), directions]).T).sum(axis=0)
+        if step % 50 in (7, 8):
+            other, fresh = 1.2 * turn.T, rng.normal(size=(5, 3))
+            errors.advance_by(other, fresh, 0.0)
+            exact = np.vstack([exact @ other.T, fresh])
+        else:
+            errors.advance(sizes := rng.random(2), 0.0)
+            exact = np.vstack([exact @ A.T, sizes[:, None] * usual])
+        truth = np.abs(exact @ along).sum(axis=0)
         assert (truth <= errors.widths() * (1 + 1e-12)).all()
+        assert (truth <= np.abs(errors.generators() @ along).sum(axis=0) * (1 + 1e-12)).all()
+        if step < 7:  # Nothing is folded yet.
+            assert errors.widths() == pytest.approx(truth, rel=1e-12)
     assert len(errors.generators()) < len(exact) / 4
 
 
