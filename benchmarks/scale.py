@@ -17,7 +17,7 @@ from pnp_estimator.plants.in_process import EstimatorNetwork
 from pnp_estimator.plants.mass_array import PAPER_INPUT, mass_array
 from pnp_estimator.plants.simulated import SimulatedPlant
 
-STEPS, SETTLED = 160, 96  # The error and the time are those of the steps from SETTLED on.
+SETTLING, TURN, TURNS = 96, 32, 9  # Steps, steps, turns. Each turn holds one fold of the bound.
 Step = Callable[[dict], np.ndarray]
 
 
@@ -35,33 +35,42 @@ def measure(side: int) -> list[str]:
     before, began = megabytes(), time.perf_counter()
     estimators = EstimatorNetwork(network)
     designing, count = time.perf_counter() - began, len(network.plugged)
-    ours, error = run(network, lambda d: np.concatenate([e.x for e in estimators.step(d).values()]))
+    ours = turns(network, lambda d: np.concatenate([e.x for e in estimators.step(d).values()]))
+    next(ours)
+    memory = megabytes() - before
+    filters = kalman_filters(network) if side <= 16 else {}
+    theirs = [turns(network, step) for step in filters.values()]
+    for run in theirs:
+        next(run)
+    # They take turns, so that a busy host slows all of them alike.
+    results = np.array([[next(run) for run in (ours, *theirs)] for _ in range(TURNS)])
+    times, errors = np.median(results[..., 0], axis=0), np.sqrt(results[..., 1].mean(axis=0))
     lines = [
-        f"{side**2} masses, ours: {1e3 * ours:.3g} ms a step ({1e6 * ours / count:.0f} us a "
-        f"subsystem), RMS error {error:.2g}, {megabytes() - before:.0f} MB more, "
+        f"{side**2} masses, ours: {1e3 * times[0]:.3g} ms a step ({1e6 * times[0] / count:.0f} us "
+        f"a subsystem), RMS error {errors[0]:.2g}, {memory:.0f} MB more, "
         f"designed in {designing:.1f} s"
     ]
-    if side > 16:
-        return [*lines, f"  one covariance matrix would take {8e-9 * (4 * side**2) ** 2:.1f} GB"]
-    for label, step in kalman_filters(network).items():
-        theirs, error = run(network, step)
-        lines.append(
-            f"  {label}: {1e3 * theirs:.3g} ms a step ({theirs / ours:.3g} times ours), "
-            f"RMS error {error:.2g}"
-        )
+    lines += [
+        f"  {label}: {1e3 * t:.3g} ms a step ({t / times[0]:.3g} times ours), RMS error {e:.2g}"
+        for label, t, e in zip(filters, times[1:], errors[1:], strict=True)
+    ]
+    if not filters:
+        lines.append(f"  one covariance matrix would take {8e-9 * (4 * side**2) ** 2:.1f} GB")
     return lines
 
 
-def run(network: Network, step: Step) -> tuple[float, float]:
+def turns(network: Network, step: Step) -> Iterator[tuple[float, float]]:
+    """Yield the mean time and squared error of the settling, and then of each turn."""
     plant = SimulatedPlant(network, SimulationOptions(input=PAPER_INPUT))
-    times, squares = [], []
-    for _ in range(STEPS):
-        samples, began = plant.samples(), time.perf_counter()
-        estimate = step(samples)
-        times.append(time.perf_counter() - began)
-        plant.advance()
-        squares.append(np.mean((np.concatenate(list(plant.states.values())) - estimate) ** 2))
-    return float(np.mean(times[SETTLED:])), float(np.sqrt(np.mean(squares[SETTLED:])))
+    for length in (SETTLING, *[TURN] * TURNS):
+        times, squares = [], []
+        for _ in range(length):
+            samples, began = plant.samples(), time.perf_counter()
+            estimate = step(samples)
+            times.append(time.perf_counter() - began)
+            plant.advance()
+            squares.append(np.mean((np.concatenate(list(plant.states.values())) - estimate) ** 2))
+        yield float(np.mean(times)), float(np.mean(squares))
 
 
 def kalman_filters(network: Network) -> dict[str, Step]:
