@@ -32,7 +32,6 @@ class ErrorSet:
     """
 
     _rows: Array
-    _spare: Array
 
     def __init__(
         self, A: Array, usual: Array, sizes: Array, directions: Array, folded_share: float
@@ -43,7 +42,7 @@ class ErrorSet:
         powers = _powers(A)
         # A generator's weight is the size of all that it will yet add to the error.
         self._metric = _root(powers).T.copy()
-        weights = sizes * np.linalg.norm(usual @ powers.transpose(0, 2, 1) @ self._metric, axis=2)
+        weights = sizes * self._weigh(usual @ powers.transpose(0, 2, 1))
         dropped = np.cumsum(np.sort(weights, axis=None))
         needed = int((dropped > folded_share * dropped.max(initial=0)).sum())
         self._kept = min(needed, _MAX_KEPT) + 2 * n
@@ -57,6 +56,7 @@ class ErrorSet:
             aged.append(aged[-1] @ self._At)
         self._aged = np.vstack(aged)
         self._aged_widths = np.abs(self._along(self._aged))
+        self._aged_weights = self._weigh(self._aged)
         self._sizes = np.zeros(len(self._aged))  # Filled from the end, so the youngest come first.
         self._allocate(n + self._kept + len(usual))
         self.restart(np.zeros((0, n)))
@@ -80,12 +80,12 @@ class ErrorSet:
         )
 
     def advance(self, sizes: Array, rounding: float) -> None:
-        """Take a usual step, with `sizes` >= 0, and add a ball of radius `rounding`."""
+        """Take a usual step, with these sizes, and add a ball of radius `rounding`."""
         if self._age >= self._period:
             self._fold()
         self._map(self._At, rounding)
         end = len(self._sizes) - self._recent
-        self._sizes[end - len(sizes) : end] = sizes
+        np.abs(sizes, self._sizes[end - len(sizes) : end])
         self._recent += len(sizes)
 
     def advance_by(self, A: Array, fresh: Array, rounding: float) -> None:
@@ -96,14 +96,11 @@ class ErrorSet:
 
     def widths(self) -> Array:
         """Return how far the set reaches along each state, then along each direction."""
-        n, count, recent = self._n, self._count, self._recent
-        if self._directions is None:
-            reach = np.abs(self._rows[:count], out=self._spare[:count])
-        else:
-            reach = np.abs(self._rows[:count] @ self._directions)
+        n, count = self._n, self._count
+        reach = np.abs(self._along(self._rows[:count]))
         ellipsoid = reach[:n]
         widths = self._ones[n:count].dot(reach[n:])
-        widths += self._sizes[len(self._sizes) - recent :].dot(self._aged_widths[:recent])
+        widths += self._recent_sizes().dot(self._aged_widths[: self._recent])
         widths += np.sqrt(self._ones[:n].dot(ellipsoid * ellipsoid))
         widths += self._rounding * self._spread_widths
         return widths
@@ -111,20 +108,24 @@ class ErrorSet:
     def _along(self, rows: Array) -> Array:
         return rows if self._directions is None else rows @ self._directions
 
+    def _weigh(self, rows: Array) -> Array:
+        return np.asarray(np.linalg.norm(rows @ self._metric, axis=-1))
+
     def _recent_rows(self) -> Array:
-        return self._sizes[len(self._sizes) - self._recent :, None] * self._aged[: self._recent]
+        return self._recent_sizes()[:, None] * self._aged[: self._recent]
+
+    def _recent_sizes(self) -> Array:
+        return self._sizes[len(self._sizes) - self._recent :]
 
     def _map(self, At: Array, rounding: float) -> None:
-        count = self._count
-        self._rows[:count].dot(At, self._spare[:count])
-        self._rows, self._spare = self._spare, self._rows
+        rows = self._rows[: self._count]
+        rows[:] = rows.dot(At)
         self._age += 1
         if rounding > self._rounding:
             self._rounding = rounding
 
     def _allocate(self, size: int) -> None:
-        self._rows, self._spare = np.zeros((size, self._n)), np.zeros((size, self._n))
-        self._ones = np.ones(size)
+        self._rows, self._ones = np.zeros((size, self._n)), np.ones(size)
 
     def _append(self, rows: Array) -> None:
         start, self._count = self._count, self._count + len(rows)
@@ -148,8 +149,8 @@ class ErrorSet:
             shape += part.T @ part / weight
             total += weight
         if (surplus := len(rows) - self._kept) > 0:
-            weighed = rows @ self._metric
-            weights = np.sqrt(np.einsum("ij,ij->i", weighed, weighed)) + 1e-100
+            recent = self._recent_sizes() * self._aged_weights[: self._recent]
+            weights = np.append(self._weigh(rows[: self._count - n]), recent) + 1e-100
             order = np.argpartition(weights, surplus)
             light, weights = rows.take(order[:surplus], axis=0), weights[order[:surplus]]
             shape += (light.T / weights) @ light

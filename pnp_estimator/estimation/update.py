@@ -36,6 +36,19 @@ class Terms(NamedTuple):
     complete: bool = True
 
 
+class _Sparse:
+    """A matrix of mostly zeros. An estimator's process does not import scipy."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._size = len(matrix)
+        self._rows, self._columns = (index.copy() for index in matrix.nonzero())
+        self._values = matrix[self._rows, self._columns]
+
+    def dot(self, z: Array) -> Array:
+        terms = self._values * z[self._columns]
+        return np.asarray(np.bincount(self._rows, terms, self._size))
+
+
 class Update:
     """Everything in a step is linear in one vector z, so that two products do the usual step.
 
@@ -97,9 +110,10 @@ class Update:
         output_scale[output_scale == 0] = 1
         residual, limit = all_residuals / output_scale, np.vstack(limits) / output_scale
         self._free, self._output_scale = free[:, :split].copy(), output_scale[:, 0]
-        self._on_signals = np.vstack([free - self._L @ all_residuals, residual])[:, :split].copy()
-        self._on_bounds = np.vstack([limit, weights])[:, split:].copy()
-        self._cuts = n, len(residual)
+        self._next = (free - self._L @ all_residuals)[:, :split].copy()
+        self._residuals, self._limits = residual[:, :split].copy(), limit[:, split:].copy()
+        self._checks = 2 * len(residual)
+        self._rest = _Sparse(np.vstack([residual - limit, -residual - limit, weights]))
 
         magnitude += np.abs(free) + np.abs(self._L) @ np.abs(all_residuals)
         terms = np.count_nonzero(magnitude, axis=1).max() + 32  # 32: the merging, and the plant.
@@ -137,12 +151,11 @@ class Update:
         if not peak(size) <= LARGEST or now.share == math.inf:
             return self._irregular(now, reach, u, y, parents, outputs)
         rounding = float(self._rounding.dot(size)) + self._own_rounding * now.share
-        (n, count), split = self._cuts, self._split
-        values, widths = self._on_signals.dot(z[:split]), self._on_bounds.dot(size[split:])
-        if count and peak(np.abs(values[n:]) - widths[:count]) > rounding:
+        rest, checks = self._rest.dot(z), self._checks
+        if checks and peak(rest[:checks]) > rounding:
             return self._irregular(now, reach, u, y, parents, outputs)
         self._stand_in = z
-        return Terms(values[:n].copy(), widths[count:], rounding)
+        return Terms(self._next.dot(z[: self._split]), rest[checks:], rounding)
 
     def _irregular(
         self,
@@ -188,8 +201,7 @@ class Update:
         self._stand_in = z
 
         rounding = float(self._rounding.dot(np.abs(z)))
-        (n, count), split = self._cuts, self._split
-        residuals, limits = self._on_signals[n:], self._on_bounds[:count]
+        residuals, limits, split = self._residuals, self._limits, self._split
         measured = np.concatenate([known[at[key]] for key in at if key.split()[0] == "y"])
         checkable = measured & ~np.hstack([residuals, limits])[:, ~known].any(axis=1)
         checkable &= np.array([not j or j in parents for j, _ in self.outputs], dtype=bool)
