@@ -32,7 +32,7 @@ class Pulse:
 
 
 def plug_row() -> Iterator[str]:
-    """a corner group joins a plant in real time, and three estimators design; medians of three"""
+    """a corner group joins a plant in real time, and three estimators design; medians of seven"""
     os.environ["PNP_CACHE"] = "off"
     times = []
     for groups in (4, 64):
@@ -50,7 +50,7 @@ def time_plugging(client: Client) -> float:
     heard: list[float] = []
     client.subscribe(msg.Estimate, "s1/estimate", lambda _: heard.append(time.perf_counter()), 10)
     times = []
-    for _ in range(3):
+    for _ in range(7):
         time.sleep(7)  # The design processes end, as they would between real requests.
         heard.clear()
         began = time.perf_counter()

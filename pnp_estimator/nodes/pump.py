@@ -1,4 +1,4 @@
-"""A lean loop for the topics that carry a message every step.
+"""A lean loop for the busy topics: those with a message every step, and the heartbeats.
 
 rclpy's executor gathers all the services, timers and events of all its nodes again after every
 callback, which costs more than an estimator's step. This loop waits on the streams alone.

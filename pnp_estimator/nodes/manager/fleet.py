@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import signal
 import subprocess
@@ -20,6 +21,7 @@ from pnp_estimator.nodes.manager.journal import Journal, Started
 from pnp_estimator.nodes.manager.peer import Deadlines, Peer
 from pnp_estimator.nodes.processes import lse_process
 from pnp_estimator.nodes.protocol import Listeners
+from pnp_estimator.nodes.runtime import Runtime
 from pnp_estimator.nodes.signals import started_at
 from pnp_estimator.nodes.topics import under
 
@@ -41,6 +43,7 @@ class Fleet:
     def __init__(
         self,
         node: Node,
+        runtime: Runtime,
         journal: Journal,
         deadlines: Deadlines,
         *,
@@ -51,16 +54,14 @@ class Fleet:
         self._node, self._journal, self.deadlines = node, journal, deadlines
         self._external, self._patience = set(external), patience
         self.peers: dict[str, Peer] = {}
-        self.simulator = Peer(node, "the simulator", "simulator_", deadlines) if simulated else None
+        self._peer = functools.partial(Peer, node, runtime, deadlines=deadlines)
+        self.simulator = self._peer("the simulator", "simulator_") if simulated else None
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
     def __getitem__(self, name: str) -> Peer:
         if name not in self.peers:
-            label = f"the estimator of {name}"
-            self.peers = {
-                **self.peers,
-                name: Peer(self._node, label, under(name, ""), self.deadlines),
-            }
+            peer = self._peer(f"the estimator of {name}", under(name, ""))
+            self.peers = {**self.peers, name: peer}
         return self.peers[name]
 
     def forget(self, name: str) -> None:

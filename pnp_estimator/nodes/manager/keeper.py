@@ -206,8 +206,9 @@ class Keeper:
         peer = self.fleet[name]
         now = peer.describe()  # A heartbeat may be older than the manager's last command.
         if name in self._half_set_up and name in self.network.plugged:
-            pass  # It starts over, with whatever is decided.
-        elif now.change and self._is_decided(now.change):
+            self._set_up_again(name)
+            return
+        if now.change and self._is_decided(now.change):
             known = self._told.get(name) == (now.instance, now.change)
             if self.commit(name, now.change):
                 if name in self.network.plugged:
@@ -219,20 +220,23 @@ class Keeper:
         if name not in self.network.plugged:
             if not self._before_switch():
                 self.retire(name)
-        elif (
-            now.wiring == wiring(self.network.parents(name))
-            and (now.state != "unconfigured" or self._served.get(name) == now.instance)
-            and name not in self._half_set_up
+        elif now.wiring == wiring(self.network.parents(name)) and (
+            now.state != "unconfigured" or self._served.get(name) == now.instance
         ):
             self._served[name] = now.instance
             if now.design is not None:
                 self.note_design(name, now.design)
         else:
-            self._half_set_up.add(name)
-            self._configure(name)
-            peer.transition("activate")
-            self._half_set_up.discard(name)
-            self._inform(f"{peer.label} is estimating again")
+            self._set_up_again(name)
+
+    def _set_up_again(self, name: str) -> None:
+        """Let the estimator start over, with whatever is decided."""
+        peer = self.fleet[name]
+        self._half_set_up.add(name)
+        self._configure(name)
+        peer.transition("activate")
+        self._half_set_up.discard(name)
+        self._inform(f"{peer.label} is estimating again")
 
     def _mend_simulator(self, simulator: Peer) -> None:
         now = simulator.describe()

@@ -57,6 +57,7 @@ class Manager(Node):
         recovered = journal.recover()
         fleet = Fleet(
             self,
+            runtime,
             journal,
             self._deadlines,
             simulated=simulated,

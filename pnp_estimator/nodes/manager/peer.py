@@ -16,6 +16,7 @@ from pnp_estimator import msg
 from pnp_estimator.errors import NetworkError
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.nodes.protocol import Description, Listeners
+from pnp_estimator.nodes.runtime import Runtime
 from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, SILENT_AFTER
 from pnp_estimator.srv import Command
 
@@ -40,18 +41,22 @@ class Deadlines:
 
 
 class Peer:
-    """Its methods block, and so must not be called from the executor's thread."""
+    """Its methods block, and so must not be called from a callback."""
 
-    def __init__(self, node: Node, label: str, prefix: str, deadlines: Deadlines) -> None:
-        self.label, self._node, self._prefix, self._deadlines = label, node, prefix, deadlines
+    def __init__(
+        self, node: Node, runtime: Runtime, label: str, prefix: str, deadlines: Deadlines
+    ) -> None:
+        self._node, self._runtime = node, runtime
+        self.label, self._prefix, self._deadlines = label, prefix, deadlines
         self.beat: msg.Heartbeat | None = None
         self._heard = self._earlier_heard = self._doubled = -math.inf
         self._earlier = 0  # The instance before the present one.
         self._news = threading.Event()
         self._clients: dict[str, Any] = {}
-        self._beats = node.create_subscription(
-            msg.Heartbeat, f"{prefix}heartbeat", self._on_beat, LATCHED
-        )
+        with runtime.lock:
+            self._beats = runtime.pump.subscribe(
+                node, msg.Heartbeat, f"{prefix}heartbeat", self._on_beat, LATCHED
+            )
         self._client(Command, f"{prefix}command")
 
     @property
@@ -72,7 +77,8 @@ class Peer:
         return not self.doubled and time.monotonic() - self._earlier_heard > 2.5 * HEARTBEAT_PERIOD
 
     def close(self) -> None:
-        self._node.destroy_subscription(self._beats)
+        with self._runtime.lock:
+            self._runtime.pump.unsubscribe(self._node, self._beats)
         for client in self._clients.values():
             self._node.destroy_client(client)
 
@@ -196,7 +202,7 @@ class Peer:
                 return False
             self._news.wait(0.05)
 
-    def _on_beat(self, beat: msg.Heartbeat) -> None:
+    def _on_beat(self, beat: msg.Heartbeat, _: object) -> None:
         old, now = self.beat, time.monotonic()
         if old is not None and old.instance != beat.instance:
             if beat.instance == self._earlier:
