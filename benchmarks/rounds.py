@@ -13,6 +13,8 @@ from pnp_estimator.model.network import Network
 from pnp_estimator.nodes.client import Client
 from pnp_estimator.nodes.topics import STREAM
 
+WARM_UP = 50
+
 
 def round_row() -> Iterator[str]:
     """one round on ROS, against a bare rclpy relay with the same topics and processes"""
@@ -58,14 +60,15 @@ def time_rounds(client: Client, network: Network, rounds: int) -> np.ndarray:
     client.wait_for(matched, DEADLINE, "the topics did not match")
     time.sleep(6)  # Discovery dies down, and the design processes end.
     times = []
-    for step in range(rounds + 50):
+    for step in range(WARM_UP + rounds):
         sample.step, missing = step, len(names)
         done.clear()
         began = time.perf_counter()
         for writer in writers:
             writer.publish(sample)
-        if not done.wait(60):
+        # A writer that has yet to discover its reader loses a round, so the warm-up may fail.
+        if not done.wait(2 if step < WARM_UP else 60) and step >= WARM_UP:
             raise RuntimeError(f"{missing} estimates of step {step} never came")
         times.append(time.perf_counter() - began)
         time.sleep(min(times[-1], 0.1))
-    return 1e3 * np.percentile(times[50:], [50, 99])
+    return 1e3 * np.percentile(times[WARM_UP:], [50, 99])
