@@ -238,7 +238,7 @@ class Runner:
         self._run = inbox.run
         if not (self._joining or self.left):
             started = self.estimator is not None
-            reason = "its samples began anew" if started else "it started in the middle of a run"
+            reason = "its samples began anew" if started else "it started at an unknown state"
             self._start_at(first.step, "" if first.initial else reason)
 
     def _join(self) -> None:

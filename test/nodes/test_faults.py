@@ -55,7 +55,7 @@ def test_an_estimator_is_killed_and_restarted(rig):
     assert count(rig, ".b.lse", "a is not heard") == 1
     rig.restarting = True
     assert_recovers(network)
-    assert count(rig, ".a.lse", "in the middle of a run") == 1
+    assert count(rig, ".a.lse", "started at an unknown state") == 1
 
 
 def test_an_estimator_is_suspended_for_five_seconds(rig):
