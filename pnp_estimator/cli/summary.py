@@ -13,7 +13,7 @@ from pnp_estimator.design.result import Verdict
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.model.network import Network
 from pnp_estimator.plants.frame import Frame
-from pnp_estimator.report.style import at_most
+from pnp_estimator.rounding import at_most
 
 
 def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> None:

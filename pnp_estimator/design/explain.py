@@ -12,6 +12,7 @@ from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import LocalModel
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.model.subsystem import Subsystem
+from pnp_estimator.rounding import at_most
 
 
 def refusal(
@@ -27,11 +28,11 @@ def refusal(
     if options.decay_rate is not None and c.radius > options.decay_rate:
         return f"the error decays at {c.radius:.4g} at best; raise decay_rate"
     if options.method == "lq" and max(c.beta, c.gamma) >= 1:
-        figures = f"beta {c.beta:.3g} and gamma {c.gamma:.3g} must both be below 1"
+        figures = f"beta {at_most(c.beta)} and gamma {at_most(c.gamma)} must both be below 1"
         hint = "; the direct method asks for less" if c.usage < 1 else ""
         return f"{figures}: {_largest_share(model, gains, c)}{hint}"
     if c.usage >= 1:
-        return f"usage {c.usage:.3g} must be below 1: {_largest_share(model, gains, c)}"
+        return f"usage {at_most(c.usage)} must be below 1: {_largest_share(model, gains, c)}"
     return None
 
 

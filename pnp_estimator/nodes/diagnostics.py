@@ -9,7 +9,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.nodes.view import SILENT, UNKNOWN, UNPLUGGED, MemberView, NetworkView
-from pnp_estimator.report.style import at_most
+from pnp_estimator.rounding import at_most
 
 _LEVELS = {
     **dict.fromkeys((CERTIFIED, UNPLUGGED, "ready", "changing"), DiagnosticStatus.OK),

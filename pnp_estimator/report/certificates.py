@@ -9,8 +9,9 @@ import numpy as np
 from pnp_estimator.design.gains import DISTURBANCE, NOISE
 from pnp_estimator.model.subsystem import Subsystem
 from pnp_estimator.report.markup import Markup, join, legend, table, tag
-from pnp_estimator.report.style import at_most, percent
+from pnp_estimator.report.style import percent
 from pnp_estimator.report.trace import Stage, Trace
+from pnp_estimator.rounding import at_most
 
 _HEAD = ("Parents", "beta", "gamma", "Usage", "What makes up the usage, on the tightest state")
 _NAMED = 4

@@ -10,8 +10,8 @@ from pnp_estimator.report.chart import Chart, linear_range, log_range
 from pnp_estimator.report.markup import Markup, legend, table, tag
 from pnp_estimator.report.overview import mark_changes, shortened
 from pnp_estimator.report.recorder import Recorder
-from pnp_estimator.report.style import at_most
 from pnp_estimator.report.trace import Trace
+from pnp_estimator.rounding import at_most
 
 KEY = legend(
     ("rule estimate", "estimate"),

@@ -10,7 +10,8 @@ import numpy as np
 from pnp_estimator.plants.experiments import Experiment
 from pnp_estimator.report.chart import Chart, linear_range
 from pnp_estimator.report.markup import Markup, legend, table, tag, write_page
-from pnp_estimator.report.style import at_most, percent
+from pnp_estimator.report.style import percent
+from pnp_estimator.rounding import at_most
 
 _STATE_STEPS = 30
 _ERROR_STEPS = 100

@@ -3,22 +3,15 @@
 from __future__ import annotations
 
 import math
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import Decimal
 
 from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, STALE
+from pnp_estimator.rounding import at_most
 
 BROKEN = "bound broken"
 
 COLOURS = {CERTIFIED: "#2e9e63", CONVERGING: "#e8a317", STALE: "#6b8cae", INCONSISTENT: "#b23aa6"}
 GREY, RED = "#8a9099", "#e5383b"
-
-
-def at_most(value: float, digits: int = 3) -> str:
-    """Return `value` rounded up, so that what is printed of an upper bound is one too."""
-    if not math.isfinite(value):
-        return "inf"
-    rounded = Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))
-    return f"{float(rounded):.{max(digits, 5)}g}"
 
 
 def percent(share: float) -> str:

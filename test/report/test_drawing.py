@@ -9,7 +9,8 @@ import pytest
 
 from pnp_estimator.report.chart import Chart
 from pnp_estimator.report.layout import place
-from pnp_estimator.report.style import at_most, percent
+from pnp_estimator.report.style import percent
+from pnp_estimator.rounding import at_most
 
 
 def test_a_printed_bound_is_still_a_bound():
