@@ -86,6 +86,8 @@ class Runner:
         if (parent := self.parents.get(name)) is None:
             return
         if estimate.status == STALE:
+            if self._joining:  # It holds for its step, whose first message came too early.
+                parent.estimates.put(run, estimate)
             parent.excuse(self.step, self.now)
             return
         parent.estimates.put(run, estimate)

@@ -126,6 +126,20 @@ def test_a_node_that_never_starts_is_named_and_one_from_elsewhere_is_adopted(rig
     assert_takes_the_next(network, "abcd")
 
 
+@pytest.mark.parametrize(("patience", "status"), [(600.0, "certified"), (2.0, "stale")])
+def test_a_newcomer_gets_the_estimate_that_its_parent_published_before_it_listened(
+    rig, patience, status
+):
+    network = rig.up(per_process=3, steps=20, patience=patience)
+    network.await_step(20)
+    network.wait(lambda: network.estimates["a"][-1].status == status)
+    assert network.plug("d").step == 20
+    network.simulator(steps=30)
+    network.wait(lambda: "d" in network.beats and network.beats["d"].step == 30)
+    assert network.beats["d"].missed == 0
+    network.assert_bounds_held()
+
+
 def test_a_reply_after_its_deadline_is_of_no_consequence(rig):
     network = rig.up(timeout=5.0)
     network.await_step(5)

@@ -173,7 +173,8 @@ class Running:
             if not topology or topology.state != topology.READY:
                 return False
             streams = [s for name in self.plugged for s in self._streams[name][: 1 + simulated]]
-            return all(s.get_publisher_count() for s in streams)
+            heard = self.beats.keys() >= set(self.plugged)
+            return heard and all(s.get_publisher_count() for s in streams)
 
         self.wait(ready, "the network did not come up")
 

@@ -54,6 +54,8 @@ class Changes:
             return await self._prepare(change, request.payload)
         if verb == Verb.LINK:
             self._link(change, decode(Listeners, request.payload))
+        elif verb == Verb.REPEAT:
+            self._streams.repeat()
         elif verb == Verb.FORECAST:
             return encode(self._forecast(self._switch(change), request.step))
         elif verb == Verb.ARM:

@@ -115,6 +115,10 @@ class Streams:
     def unreached(self, listeners: tuple[str, ...]) -> list[str]:
         return unmatched(self._node, self._estimates, listeners)
 
+    def repeat(self) -> None:
+        if self.runner.latest is not None:
+            self._estimates.publish(self._estimate)
+
     def close(self) -> None:
         self.runner.active = False
         for subscription in self._subscriptions.values():

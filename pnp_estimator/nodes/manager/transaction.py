@@ -131,6 +131,9 @@ class Transaction:
             fleet[self._newcomer].transition("activate")
             fleet.link(self._designs, self._number, timeout)
             fleet.link_samples(self._designs, self._number, timeout)
+            # On a slow plant, the parents may have published the step of the switch already.
+            parents = self._designs[self._newcomer].model.parents
+            side_by_side(parents, lambda name: fleet[name].tell(Verb.REPEAT))
         else:
             # An unplug adds no parent, at most an output; it must not hang on a node that is down.
             with contextlib.suppress(NetworkError):
