@@ -25,11 +25,15 @@ def under(name: str, leaf: str) -> str:
     return f"{ros_token(name)}/{leaf}"
 
 
+def subscribers(node: Node, topic: str) -> tuple[str, ...]:
+    """Return the names of the nodes that `node` knows to subscribe to a topic."""
+    readers = node.get_subscriptions_info_by_topic(topic)
+    return tuple(f"{reader.node_namespace.rstrip('/')}/{reader.node_name}" for reader in readers)
+
+
 def unmatched(node: Node, publisher: Publisher, listeners: Iterable[str]) -> list[str]:
     """Return those of the named nodes that a message published now might not reach."""
-    readers = node.get_subscriptions_info_by_topic(publisher.topic_name)
-    known = [f"{reader.node_namespace.rstrip('/')}/{reader.node_name}" for reader in readers]
-    wanted = list(listeners)
+    known, wanted = subscribers(node, publisher.topic_name), list(listeners)
     if publisher.get_subscription_count() < len(set(known) & set(wanted)):
         return wanted
     return [name for name in wanted if name not in known]

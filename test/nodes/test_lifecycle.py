@@ -78,8 +78,8 @@ def test_the_manager_takes_the_estimators_down_and_another_can_bring_them_up(rig
 
 
 def test_the_demo_tells_its_story_and_ends(rig):
-    status, out, _ = rig.cli("demo")
-    assert status == 0, out
+    status, out, err = rig.cli("demo")
+    assert status == 0, out + err
     for words in ("s5 is plugged in", "s4 refuses", "s3 is unplugged", "Every error stayed inside"):
         assert words in out
     assert not rig.pids() and "s5" in (rig.folder / "demo.html").read_text(encoding="utf-8")

@@ -85,9 +85,12 @@ class Rig:
 
     def spawn(self, *arguments, **options):
         """Start `pnp-estimator` with these arguments."""
+        return self.spawn_python("-m", "pnp_estimator", *arguments, **options)
+
+    def spawn_python(self, *arguments, **options):
         options = {"stdout": self._output, "stderr": self._output, **options}
         child = subprocess.Popen(
-            [sys.executable, "-m", "pnp_estimator", *map(str, arguments)],
+            [sys.executable, *map(str, arguments)],
             env=os.environ | self.environment,
             cwd=self.folder,
             start_new_session=True,

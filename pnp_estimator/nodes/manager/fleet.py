@@ -23,9 +23,11 @@ from pnp_estimator.nodes.processes import lse_process
 from pnp_estimator.nodes.protocol import Listeners
 from pnp_estimator.nodes.runtime import Runtime
 from pnp_estimator.nodes.signals import started_at
-from pnp_estimator.nodes.topics import under
+from pnp_estimator.nodes.topics import subscribers, under
 
 T = TypeVar("T")
+_UNNAMED = "_NODE_NAME_UNKNOWN_"  # What the graph calls a node whose name has yet to arrive.
+_SUBSCRIBER_WAIT = 5.0  # Seconds. The graph may still list a node that is dead.
 
 
 def side_by_side(names: Iterable[str], work: Callable[[str], T]) -> dict[str, T]:
@@ -131,6 +133,17 @@ class Fleet:
         nodes = {name: tuple(nodes) for name, nodes in readers.items()}
         self.simulator.link(change, Listeners(nodes), timeout)
         side_by_side(designs, lambda name: self[name].link(0, Listeners({}, False, True), timeout))
+
+    def await_subscribers(self, names: Iterable[str]) -> None:
+        """Give the subscribers to their estimates time to be matched, so they hear the first."""
+        deadline = time.monotonic() + _SUBSCRIBER_WAIT
+
+        def wait(name: str) -> None:
+            topic = self._node.resolve_topic_name(under(name, "estimate"))
+            nodes = tuple(n for n in subscribers(self._node, topic) if _UNNAMED not in n)
+            self[name].unlinked(0, Listeners({name: nodes}), deadline - time.monotonic())
+
+        side_by_side(names, wait)
 
     def step_ahead(self, names: Iterable[str], lead: float, sample_time: float) -> int:
         """Return a step that none of them will reach within `lead` seconds; 0 if none has begun."""

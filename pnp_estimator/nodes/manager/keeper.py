@@ -55,6 +55,7 @@ class Keeper:
             fleet.simulator.appear()
         designs = side_by_side(names, self._configure)
         fleet.link(designs, 0, fleet.deadlines.startup)
+        fleet.await_subscribers(names)
         side_by_side(names, lambda name: fleet[name].transition("activate"))
         if fleet.simulator is not None:
             self._load_plant(fleet.simulator)

@@ -122,13 +122,17 @@ class Peer:
 
     def link(self, change: int, listeners: Listeners, timeout: float) -> None:
         """Wait until DDS has matched its topics."""
+        if reason := self.unlinked(change, listeners, timeout):
+            raise NetworkError(f"{self.label} is not linked after {timeout:g} s: {reason}")
+
+    def unlinked(self, change: int, listeners: Listeners, timeout: float) -> str:
+        """The same, but return what is still not matched after `timeout`."""
         deadline = time.monotonic() + timeout
         while not (reply := self.ask(Verb.LINK, change, payload=listeners)).ok:
             if time.monotonic() > deadline:
-                raise NetworkError(
-                    f"{self.label} is not linked after {timeout:g} s: {reply.reason}"
-                )
+                return str(reply.reason)
             self._wait(lambda: False, 0.05)
+        return ""
 
     def attempt(self, transition: str) -> Description:
         """Ask for a lifecycle transition, and read the state back."""

@@ -134,6 +134,8 @@ class Transaction:
             # On a slow plant, the parents may have published the step of the switch already.
             parents = self._designs[self._newcomer].model.parents
             side_by_side(parents, lambda name: fleet[name].tell(Verb.REPEAT))
+            self._phase("waiting for the newcomer's subscribers")
+            fleet.await_subscribers([self._newcomer])
         else:
             # An unplug adds no parent, at most an output; it must not hang on a node that is down.
             with contextlib.suppress(NetworkError):
