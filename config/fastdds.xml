@@ -2,9 +2,14 @@
 <!-- The nodes use this profile unless FASTRTPS_DEFAULT_PROFILES_FILE names another. -->
 <dds xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <profiles>
-    <!-- Discovering a large network overflows the default buffer. Linux caps this at rmem_max. -->
     <participant profile_name="pnp_participant" is_default_profile="true">
-      <rtps><listenSocketBufferSize>4194304</listenSocketBufferSize></rtps>
+      <rtps>
+        <!-- Receive by UDP only. Other processes replace the shared-memory port of one that is held
+             up for a second, and Fast DDS 2.14 may then listen on the old port for ever. -->
+        <defaultUnicastLocatorList><locator><udpv4/></locator></defaultUnicastLocatorList>
+        <!-- Discovering a large network overflows the default buffer. Linux caps this at rmem_max. -->
+        <listenSocketBufferSize>4194304</listenSocketBufferSize>
+      </rtps>
     </participant>
     <!-- A reader learns of a lost last message from the next heartbeat: by default after 3 s. -->
     <data_writer profile_name="pnp_writer" is_default_profile="true">

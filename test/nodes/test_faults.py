@@ -2,6 +2,7 @@
 
 import signal
 import time
+from pathlib import Path
 
 from pnp_estimator.nodes.processes import lse_process, node_process
 from pnp_estimator.nodes.topics import STREAM
@@ -56,6 +57,13 @@ def test_an_estimator_is_killed_and_restarted(rig):
     rig.restarting = True
     assert_recovers(network)
     assert count(rig, ".a.lse", "started at an unknown state") == 1
+
+
+def test_no_node_uses_a_shared_memory_port_which_a_pause_can_lose_for_good(rig):
+    network = running(rig, per_process=3)
+    for label in ("a", "manager", "simulator"):
+        mapped = Path(f"/proc/{network.pid(label)}/maps").read_text()
+        assert not [line for line in mapped.splitlines() if "fastrtps_port" in line]
 
 
 def test_an_estimator_is_suspended_for_five_seconds(rig):
