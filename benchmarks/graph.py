@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pnp_estimator.files.scenario import load_scenario
 from pnp_estimator.model.network import Network
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.namespaces import private_domain
-from pnp_estimator.nodes.processes import RunOptions, network_processes
-from pnp_estimator.nodes.supervisor import Supervisor
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.startup.namespaces import private_domain
+from pnp_estimator.nodes.startup.processes import RunOptions, network_processes
+from pnp_estimator.nodes.startup.supervisor import Supervisor
+from pnp_estimator.scenario.load import load_scenario
 
 DEADLINE = 600.0
 

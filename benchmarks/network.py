@@ -11,12 +11,12 @@ from rclpy.parameter import Parameter
 from usage import cpu_seconds, megabytes
 
 from pnp_estimator import msg, srv
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.processes import lse_process
-from pnp_estimator.nodes.topics import LATCHED
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.ros.topics import LATCHED
+from pnp_estimator.nodes.startup.processes import lse_process
 
 
-class Pulse:
+class HeartbeatClock:
     """The latest heartbeat of one estimator."""
 
     def __init__(self, client: Client, name: str = "s1") -> None:
@@ -70,7 +70,7 @@ def process_row() -> Iterator[str]:
 
     with domain() as client, running(client, array(4)) as (_, supervisor):
         pid = estimator_pids(supervisor)[0]
-        Pulse(client).reach(150)
+        HeartbeatClock(client).reach(150)
         ours = megabytes(pid)
         yield f"estimating at 5 Hz: {ours:.0f} MB, {load(pid)}"
         hold = SetParameters.Request(parameters=[Parameter("steps", value=0).to_parameter_msg()])
@@ -90,7 +90,7 @@ def rate_row() -> Iterator[str]:
                 domain() as client,
                 running(client, array(groups), speed=0.0, per_process=size) as (_, supervisor),
             ):
-                pulse = Pulse(client)
+                pulse = HeartbeatClock(client)
                 first, began = pulse.reach(50)
                 time.sleep(10)
                 last, ended = pulse.reach(0)
@@ -102,7 +102,7 @@ def rate_row() -> Iterator[str]:
 def soak_row() -> Iterator[str]:
     """the memory of each process in MB, over 100,000 steps of the 16 masses"""
     with domain() as client, running(client, array(4), speed=0.0, per_process=2) as (_, supervisor):
-        pulse = Pulse(client)
+        pulse = HeartbeatClock(client)
         for step in (5_000, 25_000, 50_000, 75_000, 100_000):
             pulse.reach(step)
             sizes = [f"{p.label} {megabytes(c.pid):.1f}" for p, c in supervisor.running.items()]

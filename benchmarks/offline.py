@@ -13,11 +13,11 @@ from scipy.optimize import minimize
 from pnp_estimator.design.gains import ErrorDynamics
 from pnp_estimator.design.local import run_job
 from pnp_estimator.design.result import Design, Job
+from pnp_estimator.estimation.network import EstimatorNetwork
 from pnp_estimator.estimation.update import Update
 from pnp_estimator.model.local import LocalModel
 from pnp_estimator.model.scenario import DesignOptions
-from pnp_estimator.plants.in_process import EstimatorNetwork
-from pnp_estimator.plants.mass_array import mass_array
+from pnp_estimator.simulation.mass_array import mass_array
 
 
 def seconds(work: Callable[[], object], calls: int = 1) -> float:

@@ -10,8 +10,8 @@ from graph import DEADLINE, array, bare, domain, running
 
 from pnp_estimator import msg
 from pnp_estimator.model.network import Network
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.topics import STREAM
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.ros.topics import STREAM
 
 WARM_UP = 50
 

@@ -10,12 +10,12 @@ from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag
 from usage import megabytes
 
+from pnp_estimator.estimation.network import EstimatorNetwork
 from pnp_estimator.model.discretise import discretise
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import SimulationOptions
-from pnp_estimator.plants.in_process import EstimatorNetwork
-from pnp_estimator.plants.mass_array import PAPER_INPUT, mass_array
-from pnp_estimator.plants.simulated import SimulatedPlant
+from pnp_estimator.simulation.mass_array import PAPER_INPUT, mass_array
+from pnp_estimator.simulation.plant import SimulatedPlant
 
 SETTLING, TURN, TURNS = 96, 32, 9  # Steps, steps, turns. Each turn holds one fold of the bound.
 Step = Callable[[dict], np.ndarray]

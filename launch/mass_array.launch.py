@@ -1,6 +1,6 @@
 """The paper's 16 masses, simulated."""
 
-from pnp_estimator.nodes.launching import network_description
+from pnp_estimator.nodes.startup.launching import network_description
 
 
 def generate_launch_description():

@@ -24,11 +24,11 @@ _HOMES = {
     "design.invariant": ("invariant_set",),
     "estimation.estimate": ("Estimate",),
     "estimation.estimator": ("Estimator",),
-    "plants.mass_array": ("mass_array",),
-    "plants.in_process": ("EstimatorNetwork",),
-    "plants.frame": ("Frame",),
-    "plants.runs": ("simulate",),
-    "files.scenario": ("dump_scenario", "load_scenario"),
+    "simulation.mass_array": ("mass_array",),
+    "estimation.network": ("EstimatorNetwork",),
+    "estimation.frame": ("Frame",),
+    "simulation.run": ("simulate",),
+    "scenario.load": ("dump_scenario", "load_scenario"),
 }
 __all__ = [
     "Design",
@@ -67,7 +67,8 @@ if TYPE_CHECKING:
     from pnp_estimator.errors import InfeasibleError, InputError
     from pnp_estimator.estimation.estimate import Estimate
     from pnp_estimator.estimation.estimator import Estimator
-    from pnp_estimator.files.scenario import dump_scenario, load_scenario
+    from pnp_estimator.estimation.frame import Frame
+    from pnp_estimator.estimation.network import EstimatorNetwork
     from pnp_estimator.model.network import Network, PlugIn, Unplug
     from pnp_estimator.model.scenario import (
         DesignOptions,
@@ -80,10 +81,9 @@ if TYPE_CHECKING:
     from pnp_estimator.model.state_space import from_state_space
     from pnp_estimator.model.subsystem import Link, Subsystem
     from pnp_estimator.model.zonotope import Zonotope
-    from pnp_estimator.plants.frame import Frame
-    from pnp_estimator.plants.in_process import EstimatorNetwork
-    from pnp_estimator.plants.mass_array import mass_array
-    from pnp_estimator.plants.runs import simulate
+    from pnp_estimator.scenario.load import dump_scenario, load_scenario
+    from pnp_estimator.simulation.mass_array import mass_array
+    from pnp_estimator.simulation.run import simulate
 else:
 
     def __getattr__(name: str) -> object:

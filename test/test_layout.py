@@ -11,10 +11,23 @@ from pathlib import Path
 import pytest
 
 import pnp_estimator
-from pnp_estimator.files.scenario import parse_scenario
+from pnp_estimator.scenario.load import parse_scenario
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["model", "design", "estimation", "plants", "files", "report", "nodes", "cli", "__main__"]
+LAYERS = [
+    "model",
+    "design",
+    "estimation",
+    "coordination",
+    "simulation",
+    "scenario",
+    "recordings",
+    "calibration",
+    "report",
+    "nodes",
+    "cli",
+    "__main__",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -52,6 +65,16 @@ def test_imports_run_upward_and_never_in_a_circle():
     own = {module: names & graph.keys() for module, names in graph.items()}
     assert not [(m, n) for m, names in own.items() for n in names if layer(n) > layer(m)]
     assert len(list(graphlib.TopologicalSorter(own).static_order())) == len(own)
+
+
+def test_every_folder_is_a_layer_and_every_node_has_a_folder():
+    package = ROOT / "pnp_estimator"
+    assert {path.parent.name for path in package.glob("*/__init__.py")} <= set(LAYERS)
+    assert {path.stem for path in package.glob("nodes/*.py")} == {"__init__", "__main__"}
+    nodes = {path.parent.name for path in package.glob("nodes/*/node.py")}
+    assert nodes == {"lse", "manager", "monitor", "bridge", "simulator"}
+    others = {path.parent.name for path in package.glob("nodes/*/__init__.py")} - nodes
+    assert others == {"ros", "startup", "clients"}
 
 
 def test_only_the_nodes_import_rclpy():

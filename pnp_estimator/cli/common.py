@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.files.scenario import find_scenario, load_scenario, shipped_scenarios
 from pnp_estimator.model.scenario import Scenario
-from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
+from pnp_estimator.scenario.load import find_scenario, load_scenario, shipped_scenarios
 
 
 def add_scenario(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ import argparse
 from pnp_estimator.cli.common import add_design_options, add_scenario, scenario_of
 from pnp_estimator.cli.summary import print_caveat, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
+from pnp_estimator.design.json_format import design_json
 from pnp_estimator.design.network import design_network
-from pnp_estimator.files.design import design_json
-from pnp_estimator.plants.in_process import cold_start_steps
+from pnp_estimator.estimation.network import cold_start_steps
 
 EXAMPLE = "design masses16 --method lq --parent-outputs off --json"
 

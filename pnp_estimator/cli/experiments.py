@@ -7,9 +7,9 @@ import argparse
 from pnp_estimator.cli.common import check_outputs
 from pnp_estimator.cli.terminal import progress, say, table
 from pnp_estimator.errors import InputError
-from pnp_estimator.plants.experiments import paper_experiments
 from pnp_estimator.report.experiments import write_experiments
 from pnp_estimator.report.style import percent
+from pnp_estimator.simulation.experiments import paper_experiments
 
 EXAMPLE = "experiments --report paper.html"
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 
 from pnp_estimator.cli.summary import Tally, print_caveat, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
-from pnp_estimator.files.log_out import estimate_log, sample_log
+from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.scenario import Scenario
-from pnp_estimator.plants.frame import Frame
+from pnp_estimator.recordings.log_out import estimate_log, sample_log
 
 
 def run_offline(

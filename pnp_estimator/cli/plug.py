@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from pnp_estimator.cli import request
-from pnp_estimator.files.scenario import read_newcomer
+from pnp_estimator.scenario.load import read_newcomer
 
 EXAMPLE = "plug area5 --dry-run"
 

@@ -8,8 +8,8 @@ import os
 
 from pnp_estimator.cli.common import add_design_options, add_scenario, check_outputs, scenario_of
 from pnp_estimator.cli.offline import run_offline
-from pnp_estimator.files.log_in import read_log
-from pnp_estimator.plants.runs import replay
+from pnp_estimator.recordings.log_in import read_log
+from pnp_estimator.recordings.replay import replay
 
 EXAMPLE = "replay quadruple_tank --data log.csv --out estimates.csv --report run.html"
 

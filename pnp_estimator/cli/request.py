@@ -38,7 +38,7 @@ def call(args: argparse.Namespace, kind: str, service: str, **fields: object) ->
         raise InputError("must be a positive number of seconds", "--timeout")
     if not 0 <= getattr(args, "step", 0) < 2**62:
         raise InputError("must be a step from 0 on", "--step")
-    from pnp_estimator.nodes.client import Client
+    from pnp_estimator.nodes.clients.client import Client
 
     service_type = getattr(importlib.import_module("pnp_estimator.srv"), kind)
 

@@ -6,7 +6,7 @@ import argparse
 
 from pnp_estimator.cli.common import add_design_options, add_scenario, check_outputs, scenario_of
 from pnp_estimator.cli.offline import run_offline
-from pnp_estimator.plants.runs import simulate
+from pnp_estimator.simulation.run import simulate
 
 EXAMPLE = "simulate power_network --seed 3 --report run.html --out estimates.csv"
 

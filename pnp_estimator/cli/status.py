@@ -10,11 +10,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from pnp_estimator.cli import status_view
+from pnp_estimator.cli import status_output
 from pnp_estimator.cli.common import add_namespace
 from pnp_estimator.errors import InputError, NetworkError
-from pnp_estimator.nodes.namespaces import check_namespace
-from pnp_estimator.nodes.view import SILENT, UNKNOWN, NetworkView
+from pnp_estimator.nodes.clients.network_status import SILENT, UNKNOWN, NetworkStatus
+from pnp_estimator.nodes.startup.namespaces import check_namespace
 
 EXAMPLE = "status --watch --namespace /lab"
 
@@ -39,12 +39,12 @@ def run(args: argparse.Namespace) -> int:
     namespace = check_namespace(args.namespace)
     if not args.timeout > 0:
         raise InputError("must be a positive number of seconds", "--timeout")
-    from pnp_estimator.nodes.client import Client
-    from pnp_estimator.nodes.watch import Watch
+    from pnp_estimator.nodes.clients.client import Client
+    from pnp_estimator.nodes.clients.status_listener import StatusListener
 
     _reserve_stdout()
     with Client(namespace) as client:
-        look = Watch(client.node).view
+        look = StatusListener(client.node).view
         try:
             client.manager(args.timeout)
             with contextlib.suppress(NetworkError):  # Who is still unknown then is shown so.
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
                 _watch(look, namespace, as_json=args.json)
             return 0
     if not args.json:
-        status_view.print_once(view, namespace)
+        status_output.print_once(view, namespace)
     return int(view.state in (SILENT, UNKNOWN, "failed"))
 
 
@@ -70,18 +70,18 @@ def _reserve_stdout() -> None:
         os.dup2(2, 1)
 
 
-def _is_complete(view: NetworkView) -> bool:
+def _is_complete(view: NetworkStatus) -> bool:
     """Say whether each node has shown life, or has had the time to."""
     states = (view.state, *(m.status for m in view.members))
     return view.topology is not None and UNKNOWN not in states
 
 
-def _print_json(view: NetworkView, namespace: str) -> None:
-    print(json.dumps(status_view.as_json(view, namespace)), flush=True)
+def _print_json(view: NetworkStatus, namespace: str) -> None:
+    print(json.dumps(status_output.as_json(view, namespace)), flush=True)
 
 
-def _watch(look: Callable[[], NetworkView], namespace: str, *, as_json: bool) -> None:
-    def views(period: float) -> Iterator[NetworkView]:
+def _watch(look: Callable[[], NetworkStatus], namespace: str, *, as_json: bool) -> None:
+    def views(period: float) -> Iterator[NetworkStatus]:
         while True:
             time.sleep(period)
             yield look()
@@ -90,6 +90,6 @@ def _watch(look: Callable[[], NetworkView], namespace: str, *, as_json: bool) ->
         for view in views(1.0):
             _print_json(view, namespace)
     elif sys.stdout.isatty():
-        status_view.show_live(views(_REFRESH), namespace)
+        status_output.show_live(views(_REFRESH), namespace)
     else:
-        status_view.print_changes(views(_REFRESH), namespace)
+        status_output.print_changes(views(_REFRESH), namespace)

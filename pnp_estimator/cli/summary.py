@@ -11,8 +11,8 @@ import numpy as np
 from pnp_estimator.cli.terminal import say, table
 from pnp_estimator.design.result import Verdict
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
+from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.network import Network
-from pnp_estimator.plants.frame import Frame
 from pnp_estimator.rounding import at_most
 
 

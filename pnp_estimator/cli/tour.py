@@ -11,16 +11,16 @@ from pnp_estimator import srv
 from pnp_estimator.cli.summary import Tally, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
 from pnp_estimator.errors import InputError, NetworkError
-from pnp_estimator.files.scenario import find_scenario, load_scenario
-from pnp_estimator.nodes import signals
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE, private_domain
-from pnp_estimator.nodes.observer import Observer
-from pnp_estimator.nodes.processes import RunOptions, network_processes
-from pnp_estimator.nodes.supervisor import Supervisor
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.clients.frame_collector import FrameCollector
+from pnp_estimator.nodes.startup import signals
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE, private_domain
+from pnp_estimator.nodes.startup.processes import RunOptions, network_processes
+from pnp_estimator.nodes.startup.supervisor import Supervisor
 from pnp_estimator.report.page import write_report
 from pnp_estimator.report.recorder import Recorder
 from pnp_estimator.report.style import percent
+from pnp_estimator.scenario.load import find_scenario, load_scenario
 from pnp_estimator.shipped import CONFIG
 
 _ACT = 150  # Steps from one event to the next.
@@ -52,8 +52,8 @@ def tour(speed: float, report: str) -> int:
 
         try:
             with supervisor, Client(DEFAULT_NAMESPACE, check=check) as client:
-                observer = Observer(client, scenario.network, [tally.add, recorder.add])
-                as_told = _Tour(client, observer, speed).run(scenario.network.plugged)
+                collector = FrameCollector(client, scenario.network, [tally.add, recorder.add])
+                as_told = _Tour(client, collector, speed).run(scenario.network.plugged)
         except NetworkError:
             log.seek(0)
             sys.stderr.write(log.read().decode(errors="replace"))
@@ -66,22 +66,22 @@ def tour(speed: float, report: str) -> int:
 
 
 class _Tour:
-    def __init__(self, client: Client, observer: Observer, speed: float) -> None:
-        self._client, self._observer, self._speed = client, observer, speed
+    def __init__(self, client: Client, collector: FrameCollector, speed: float) -> None:
+        self._client, self._collector, self._speed = client, collector, speed
 
     def run(self, names: tuple[str, ...]) -> bool:
         """Return whether the manager answered as the story has it."""
-        client, observer = self._client, self._observer
+        client, collector = self._client, self._collector
         with progress("designing", len(names)) as advance:
             for name in names:
-                observer.await_design(name, _PATIENCE)
+                collector.await_design(name, _PATIENCE)
                 advance()
-        observer.await_start(_PATIENCE)
+        collector.await_start(_PATIENCE)
         say()
         say("Each estimator has designed its gain from its own model and its parents' adverts.")
         say("usage is the share of its error bound E that the error can take at worst.")
         print_verdicts(member.design for member in client.manager(0).members if member.plugged)
-        observer.run_until(-1)
+        collector.run_until(-1)
         self._act(0, "The plant runs.")
 
         say()
@@ -97,7 +97,7 @@ class _Tour:
 
     def _change(self, kind: Any, service: str, name: str) -> Any:
         with progress("designing", None):
-            reply = self._observer.change(kind, service, kind.Request(name=name), _PATIENCE)
+            reply = self._collector.change(kind, service, kind.Request(name=name), _PATIENCE)
         print_verdicts(reply.verdicts)
         say(reply.message)
         if reply.changed:
@@ -105,14 +105,14 @@ class _Tour:
         return reply
 
     def _act(self, start: int, text: str) -> None:
-        observer = self._observer
+        collector = self._collector
         patience = _PATIENCE + _ACT / self._speed
         with progress("steps", _ACT) as advance:
             for step in range(start, start + _ACT):
-                observer.await_step(step + 1, patience)
+                collector.await_step(step + 1, patience)
                 advance()
-        estimates = observer.latest.estimates
+        estimates = collector.latest.estimates
         states = ", ".join(
             f"{name} {e.status} ({percent(e.share)})" for name, e in estimates.items()
         )
-        say(f"{text} At step {observer.latest.step}, with the share of E in the bound: {states}.")
+        say(f"{text} At step {collector.latest.step}, with the share of E in the bound: {states}.")

@@ -8,10 +8,10 @@ import time
 
 from pnp_estimator.cli.common import add_scenario
 from pnp_estimator.cli.summary import print_caveat
-from pnp_estimator.files.scenario import find_scenario, load_scenario
-from pnp_estimator.nodes import signals
-from pnp_estimator.nodes.processes import MEANINGS, RunOptions, network_processes
-from pnp_estimator.nodes.supervisor import Supervisor
+from pnp_estimator.nodes.startup import signals
+from pnp_estimator.nodes.startup.processes import MEANINGS, RunOptions, network_processes
+from pnp_estimator.nodes.startup.supervisor import Supervisor
+from pnp_estimator.scenario.load import find_scenario, load_scenario
 
 EXAMPLE = "up my_rig.yaml --no-simulator --namespace /lab --external tank2"
 

@@ -1,1 +1,1 @@
-"""One estimator: its step, its live bound and the ordering of its inputs."""
+"""The estimator with its live bound, and all estimators of a network in one process."""

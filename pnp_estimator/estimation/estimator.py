@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from pnp_estimator.design.result import Design
 from pnp_estimator.errors import InputError
-from pnp_estimator.estimation.doubt import Doubt
 from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, Estimate
 from pnp_estimator.estimation.forecast import stays_inside
-from pnp_estimator.estimation.tube import Tube
+from pnp_estimator.estimation.live_bound import LiveBound
 from pnp_estimator.estimation.update import Update
+from pnp_estimator.estimation.withdrawal import Withdrawal
 from pnp_estimator.model import zonotope
 from pnp_estimator.model.arrays import LARGEST, Array, vector
 
@@ -35,7 +35,7 @@ class Estimator:
 
     def __init__(self, design: Design, *, step: int = 0) -> None:
         self._load(design)
-        self._doubt = Doubt()
+        self._doubt = Withdrawal()
         self._hold_until, self._hold_reason, self._inconsistent = -1, "", False
         self.reset(estimate=design.model.subsystem.initial_estimate, step=step)
 
@@ -165,12 +165,12 @@ class Estimator:
     def _load(self, design: Design) -> None:
         self._design = design
         self._update = Update(design)
-        self._tube = Tube(design, self._update)
+        self._tube = LiveBound(design, self._update)
         self._shapes = (design.model.B.shape[1],), (len(design.model.subsystem.C),)
 
     def _turn_to(self, step: int) -> None:
         if hasattr(self, "estimate") and step < self.estimate.step:
-            self._doubt, self._hold_until = Doubt(), -1  # Its steps were those of another run.
+            self._doubt, self._hold_until = Withdrawal(), -1  # Its steps were those of another run.
 
     def _hold(self, reason: str) -> None:
         self._hold_until = self._doubt.until

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.arrays import vector
 from pnp_estimator.model.network import Change, Network
+from pnp_estimator.model.sensors import LogOptions
 
 
 def _one_of(value: str, key: str, *choices: str) -> None:
@@ -93,6 +94,7 @@ class Scenario:
     design: DesignOptions = field(default_factory=DesignOptions)
     simulation: SimulationOptions = field(default_factory=SimulationOptions)
     schedule: tuple[Event, ...] = ()
+    log: LogOptions = field(default_factory=LogOptions)
 
     def __post_init__(self) -> None:
         network = self.network

@@ -23,3 +23,11 @@ class Sensors:
     u: tuple[Channel, ...]
     y: tuple[Channel, ...]
     tolerance: float | None = None
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """The `log` section of a scenario file: the column of a table that holds the time."""
+
+    time: str | None = None
+    unit: str | None = None

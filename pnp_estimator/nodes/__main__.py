@@ -5,15 +5,15 @@ from __future__ import annotations
 import importlib
 import sys
 
-from pnp_estimator.nodes import signals
+from pnp_estimator.nodes.startup import signals
 from pnp_estimator.threads import limit_blas
 
 _MODULES = {
     "lse": "lse.host",
     "manager": "manager.node",
-    "simulator": "simulator",
-    "monitor": "monitor",
-    "bridge": "bridge",
+    "simulator": "simulator.node",
+    "monitor": "monitor.node",
+    "bridge": "bridge.node",
 }
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pnp_estimator.plants.experiments import Experiment
 from pnp_estimator.report.chart import Chart, linear_range
 from pnp_estimator.report.markup import Markup, legend, table, tag, write_page
 from pnp_estimator.report.style import percent
 from pnp_estimator.rounding import at_most
+from pnp_estimator.simulation.experiments import Experiment
 
 _STATE_STEPS = 30
 _ERROR_STEPS = 100

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnp_estimator.errors import InputError
+from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.model.subsystem import Subsystem
-from pnp_estimator.plants.frame import Frame
 from pnp_estimator.report.style import BROKEN
 from pnp_estimator.report.trace import Trace
 

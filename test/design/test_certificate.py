@@ -9,7 +9,7 @@ from pnp_estimator.model.discretise import discretise
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.model.subsystem import Subsystem
-from pnp_estimator.plants.mass_array import mass_array
+from pnp_estimator.simulation.mass_array import mass_array
 from support.networks import driving_set, error_system, hull_facets, random_network
 
 

@@ -10,12 +10,12 @@ from pnp_estimator.design.network import design_network
 from pnp_estimator.design.pool import DesignPool
 from pnp_estimator.design.result import Job
 from pnp_estimator.design.riccati import lq_gain
-from pnp_estimator.files.scenario import load_scenario
 from pnp_estimator.model.codec import encode
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.model.subsystem import Link, Subsystem
-from pnp_estimator.plants.mass_array import mass_array
+from pnp_estimator.scenario.load import load_scenario
+from pnp_estimator.simulation.mass_array import mass_array
 from support.networks import driving_set, error_system, random_network
 
 

@@ -7,12 +7,12 @@ import pytest
 
 from pnp_estimator.design.network import design_network
 from pnp_estimator.estimation.error_set import ErrorSet
-from pnp_estimator.files.scenario import load_scenario
+from pnp_estimator.estimation.network import EstimatorNetwork, cold_start_steps
 from pnp_estimator.model.network import PlugIn, Unplug
 from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
-from pnp_estimator.plants.in_process import EstimatorNetwork, cold_start_steps
-from pnp_estimator.plants.mass_array import mass_array
-from pnp_estimator.plants.runs import simulate
+from pnp_estimator.scenario.load import load_scenario
+from pnp_estimator.simulation.mass_array import mass_array
+from pnp_estimator.simulation.run import simulate
 from support.networks import hull_facets, random_network, whole_error_system
 
 

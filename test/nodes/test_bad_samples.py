@@ -8,7 +8,7 @@ from std_msgs.msg import Float64MultiArray
 
 from pnp_estimator import msg, srv
 from pnp_estimator.model.network import PlugIn, Unplug
-from pnp_estimator.nodes.topics import STREAM
+from pnp_estimator.nodes.ros.topics import STREAM
 from support import plants
 from support.plant import HandPlant
 

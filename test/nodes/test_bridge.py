@@ -15,13 +15,13 @@ from std_msgs.msg import Float64, Float64MultiArray
 
 from pnp_estimator import msg
 from pnp_estimator.errors import NetworkError
-from pnp_estimator.files.scenario import load_scenario
 from pnp_estimator.model.codec import encode
 from pnp_estimator.model.sensors import Channel, Sensors
-from pnp_estimator.nodes.messages import nanoseconds, set_stamp
-from pnp_estimator.nodes.processes import RunOptions, network_processes, node_process
-from pnp_estimator.nodes.sensor_topic import Delay
-from pnp_estimator.nodes.topics import LATCHED, STREAM
+from pnp_estimator.nodes.bridge.sensor_topic import Delay
+from pnp_estimator.nodes.ros.messages import nanoseconds, set_stamp
+from pnp_estimator.nodes.ros.topics import LATCHED, STREAM
+from pnp_estimator.nodes.startup.processes import RunOptions, network_processes, node_process
+from pnp_estimator.scenario.load import load_scenario
 from support.rig import DEADLINE
 
 STEP = 10**8

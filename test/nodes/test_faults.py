@@ -4,8 +4,8 @@ import signal
 import time
 from pathlib import Path
 
-from pnp_estimator.nodes.processes import lse_process, node_process
-from pnp_estimator.nodes.topics import STREAM
+from pnp_estimator.nodes.ros.topics import STREAM
+from pnp_estimator.nodes.startup.processes import lse_process, node_process
 from support import plants
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from pnp_estimator.files.scenario import load_scenario
+from pnp_estimator.scenario.load import load_scenario
 from support import plants
 
 pytest.importorskip(

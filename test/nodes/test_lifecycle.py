@@ -7,8 +7,8 @@ import pytest
 from lifecycle_msgs.srv import ChangeState, GetState
 from rcl_interfaces.srv import DescribeParameters, ListParameters
 
-from pnp_estimator.files.scenario import load_scenario
-from pnp_estimator.nodes.processes import lse_process
+from pnp_estimator.nodes.startup.processes import lse_process
+from pnp_estimator.scenario.load import load_scenario
 from support import plants
 from support.rig import Running
 

@@ -12,8 +12,8 @@ from rcl_interfaces.srv import DescribeParameters
 from visualization_msgs.msg import Marker, MarkerArray
 
 from pnp_estimator import msg, srv
-from pnp_estimator.nodes.processes import node_process
-from pnp_estimator.nodes.scene import BANNER, Part
+from pnp_estimator.nodes.monitor.drawing import BANNER, Part
+from pnp_estimator.nodes.startup.processes import node_process
 from pnp_estimator.report.style import COLOURS, GREY
 
 MASSES = {

@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 from pnp_estimator import srv
-from pnp_estimator.files.scenario import load_scenario
 from pnp_estimator.model.names import wiring
-from pnp_estimator.nodes.processes import lse_process
+from pnp_estimator.nodes.startup.processes import lse_process
+from pnp_estimator.scenario.load import load_scenario
 from support import plants
 
 

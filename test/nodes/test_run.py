@@ -7,7 +7,7 @@ import pytest
 
 from pnp_estimator.model.network import PlugIn, Unplug
 from pnp_estimator.model.scenario import Event
-from pnp_estimator.plants.runs import simulate
+from pnp_estimator.simulation.run import simulate
 
 
 def assert_equals_in_process_run(network, steps, schedule=()):
@@ -90,7 +90,7 @@ def test_power_network_takes_area5_loses_area4_and_takes_it_back(rig):
 
 @pytest.mark.parametrize("scenario", ["power_network", "quadruple_tank"])
 def test_up_estimates_a_shipped_scenario(rig, scenario):
-    from pnp_estimator.files.scenario import load_scenario
+    from pnp_estimator.scenario.load import load_scenario
     from support.rig import Running
 
     up = rig.spawn("up", scenario, "--speed", 50, "--per-process", 4, "--no-monitor")

@@ -5,10 +5,10 @@ import pytest
 
 from pnp_estimator.design.network import design_network
 from pnp_estimator.estimation.estimate import Estimate
+from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.model.subsystem import Link, Subsystem
-from pnp_estimator.plants.frame import Frame
 
 
 @pytest.fixture(scope="session")

@@ -10,13 +10,13 @@ import pytest
 
 from pnp_estimator.design.result import Outcome
 from pnp_estimator.errors import InputError
+from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.network import Network, PlugIn, Unplug
 from pnp_estimator.model.scenario import Event, Scenario, SimulationOptions
-from pnp_estimator.plants.frame import Frame
-from pnp_estimator.plants.mass_array import PAPER_INPUT, mass_array
-from pnp_estimator.plants.runs import simulate
 from pnp_estimator.report.page import write_report
 from pnp_estimator.report.recorder import Recorder
+from pnp_estimator.simulation.mass_array import PAPER_INPUT, mass_array
+from pnp_estimator.simulation.run import simulate
 
 
 @pytest.fixture

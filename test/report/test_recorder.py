@@ -12,8 +12,8 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.network import PlugIn, Unplug
 from pnp_estimator.model.scenario import Event, SimulationOptions
 from pnp_estimator.model.subsystem import Subsystem
-from pnp_estimator.plants.runs import simulate
 from pnp_estimator.report.recorder import Recorder
+from pnp_estimator.simulation.run import simulate
 
 
 def record(scenario, frames):

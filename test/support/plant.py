@@ -1,8 +1,8 @@
 """A plant that a test publishes by hand, as a rig's own driver would: only step, u and y."""
 
 from pnp_estimator import msg
-from pnp_estimator.nodes.topics import STREAM
-from pnp_estimator.plants.simulated import SimulatedPlant
+from pnp_estimator.nodes.ros.topics import STREAM
+from pnp_estimator.simulation.plant import SimulatedPlant
 
 
 class HandPlant:

@@ -17,12 +17,12 @@ from rclpy.parameter import Parameter
 
 from pnp_estimator import msg, srv
 from pnp_estimator.errors import NetworkError
-from pnp_estimator.files.scenario import find_scenario, load_scenario
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.namespaces import private_domain
-from pnp_estimator.nodes.processes import RunOptions, network_processes
-from pnp_estimator.nodes.supervisor import Supervisor
-from pnp_estimator.nodes.topics import LATCHED, STREAM, under
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.ros.topics import LATCHED, STREAM, under
+from pnp_estimator.nodes.startup.namespaces import private_domain
+from pnp_estimator.nodes.startup.processes import RunOptions, network_processes
+from pnp_estimator.nodes.startup.supervisor import Supervisor
+from pnp_estimator.scenario.load import find_scenario, load_scenario
 from support import plants
 
 DEADLINE = 90.0  # Generous: it is reached only by a test that fails.

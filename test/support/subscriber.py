@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 from pnp_estimator import msg, srv
-from pnp_estimator.nodes.client import Client
-from pnp_estimator.nodes.topics import STREAM
+from pnp_estimator.nodes.clients.client import Client
+from pnp_estimator.nodes.ros.topics import STREAM
 
 
 def main(topic, file):

@@ -7,7 +7,7 @@ import sys
 import time
 from pathlib import Path
 
-from pnp_estimator.nodes.processes import Process, lse_process
+from pnp_estimator.nodes.startup.processes import Process, lse_process
 from support.rig import Rig
 
 

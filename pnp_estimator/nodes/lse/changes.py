@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Awaitable, Callable
 
+from pnp_estimator.coordination.protocol import Assignment, Listeners, Preparation
+from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.result import Design, Job
 from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.forecast import newcomer_stays_inside
-from pnp_estimator.estimation.switch import Switch
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.nodes.lse.streams import Streams
-from pnp_estimator.nodes.protocol import Assignment, Listeners, Preparation
 from pnp_estimator.srv import Command
 
 Verb = Command.Request

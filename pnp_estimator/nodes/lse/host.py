@@ -10,8 +10,8 @@ from pnp_estimator.design.pool import DesignPool
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.names import check_name
 from pnp_estimator.nodes.lse.node import LseNode
-from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE, check_namespace
-from pnp_estimator.nodes.runtime import Runtime, serve
+from pnp_estimator.nodes.ros.runtime import Runtime, serve
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE, check_namespace
 
 _TICK = 0.2
 
@@ -37,6 +37,6 @@ def main(argv: list[str]) -> int:
             if all(node.state == "finalized" for node in nodes):
                 runtime.finish()
 
-        runtime.pump.every(_TICK, tick)
+        runtime.topic_executor.every(_TICK, tick)
 
     return serve(argv, build)

@@ -8,10 +8,11 @@ from concurrent.futures import Future
 from rclpy.lifecycle import LifecycleState, TransitionCallbackReturn
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.protocol import Assignment, Description
+from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.pool import DesignPool
 from pnp_estimator.design.result import Design, Job
 from pnp_estimator.errors import InputError
-from pnp_estimator.estimation.switch import Switch
 from pnp_estimator.model.arrays import vector
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.model.names import ros_token, wiring
@@ -19,11 +20,10 @@ from pnp_estimator.model.zonotope import bound
 from pnp_estimator.nodes.lse.changes import Changes
 from pnp_estimator.nodes.lse.lifecycle import PatientLifecycleNode
 from pnp_estimator.nodes.lse.streams import Streams
-from pnp_estimator.nodes.messages import verdict_message
-from pnp_estimator.nodes.parameters import declare
-from pnp_estimator.nodes.protocol import Assignment, Description
-from pnp_estimator.nodes.runtime import Notes, Runtime
-from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, under
+from pnp_estimator.nodes.ros.messages import verdict_message
+from pnp_estimator.nodes.ros.parameters import declare
+from pnp_estimator.nodes.ros.runtime import Notes, Runtime
+from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, under
 from pnp_estimator.srv import Command, Reset
 
 SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
@@ -95,7 +95,7 @@ class LseNode(PatientLifecycleNode):
             )
         self._streams = Streams(
             self,
-            self._runtime.pump,
+            self._runtime.topic_executor,
             self._network,
             self._design,
             joining,
@@ -156,7 +156,7 @@ class LseNode(PatientLifecycleNode):
     def _from_scenario(self) -> Assignment:
         if not self._scenario:
             raise InputError("it has no model: start a manager, or set the parameter `scenario`")
-        from pnp_estimator.files.scenario import load_scenario
+        from pnp_estimator.scenario.load import load_scenario
 
         scenario = load_scenario(self._scenario)
         return Assignment(Job(scenario.network.local(self._name), scenario.design))

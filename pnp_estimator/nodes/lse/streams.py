@@ -12,16 +12,16 @@ from rclpy.subscription import Subscription
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.inbox import Sample
+from pnp_estimator.coordination.runner import Runner
+from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.result import Design
 from pnp_estimator.estimation.estimate import STALE, Estimate
-from pnp_estimator.estimation.inbox import Sample
-from pnp_estimator.estimation.runner import Runner
-from pnp_estimator.estimation.switch import Switch
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import Advert
-from pnp_estimator.nodes import messages
-from pnp_estimator.nodes.pump import Callback, Pump
-from pnp_estimator.nodes.topics import STREAM, under, unmatched
+from pnp_estimator.nodes.ros import messages
+from pnp_estimator.nodes.ros.topic_executor import Callback, TopicExecutor
+from pnp_estimator.nodes.ros.topics import STREAM, under, unmatched
 
 _LAST_STEP = 2**62
 _NO_INPUT = np.zeros(0)
@@ -54,14 +54,19 @@ class Streams:
     def __init__(
         self,
         node: Node,
-        pump: Pump,
+        topic_executor: TopicExecutor,
         namespace: str,
         design: Design,
         joining: Switch | None,
         patience: float,
         note: Callable[[str], None],
     ) -> None:
-        self._node, self._pump, self._namespace, self._note = node, pump, namespace, note
+        self._node, self._topic_executor, self._namespace, self._note = (
+            node,
+            topic_executor,
+            namespace,
+            note,
+        )
         s = design.model.subsystem
         self._name, self.malformed = s.name, 0
         self._estimate = msg.Estimate(advert=Advert.of(s).digest)
@@ -86,14 +91,14 @@ class Streams:
         wanted = {(self._name, "sample"), *((j, "estimate") for j in runner.parents)}
         wanted |= {(j, "sample") for j, parent in runner.parents.items() if parent.samples}
         for key in self._subscriptions.keys() - wanted:
-            self._pump.unsubscribe(self._node, self._subscriptions.pop(key))
+            self._topic_executor.unsubscribe(self._node, self._subscriptions.pop(key))
         for name, leaf in sorted(wanted - self._subscriptions.keys()):
             kind, make = (
                 (msg.Sample, self._on_sample)
                 if leaf == "sample"
                 else (msg.Estimate, self._on_parent)
             )
-            self._subscriptions[name, leaf] = self._pump.subscribe(
+            self._subscriptions[name, leaf] = self._topic_executor.subscribe(
                 self._node, kind, self._topic(name, leaf), make(name), STREAM
             )
 
@@ -122,7 +127,7 @@ class Streams:
     def close(self) -> None:
         self.runner.active = False
         for subscription in self._subscriptions.values():
-            self._pump.unsubscribe(self._node, subscription)
+            self._topic_executor.unsubscribe(self._node, subscription)
         self._node.destroy_publisher(self._estimates)
         self._node.destroy_publisher(self._states)
 

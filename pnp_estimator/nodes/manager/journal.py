@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from pnp_estimator.atomic import write_whole
+from pnp_estimator.coordination.protocol import AnyChange
 from pnp_estimator.design.gains import Gains
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import DesignOptions, Scenario, SimulationOptions
-from pnp_estimator.nodes.protocol import AnyChange
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,20 +15,20 @@ from rclpy.node import Node
 
 from pnp_estimator import msg, srv
 from pnp_estimator.errors import InputError, NetworkError
-from pnp_estimator.files.scenario import dump_scenario, load_scenario, parse_newcomer
 from pnp_estimator.model.network import Change, PlugIn, Unplug
-from pnp_estimator.nodes.manager.fleet import Fleet, side_by_side
 from pnp_estimator.nodes.manager.journal import Base, Journal
-from pnp_estimator.nodes.manager.keeper import Keeper
 from pnp_estimator.nodes.manager.peer import Deadlines
+from pnp_estimator.nodes.manager.reconciler import Reconciler
+from pnp_estimator.nodes.manager.registry import NodeRegistry, side_by_side
 from pnp_estimator.nodes.manager.topology import topology_message
 from pnp_estimator.nodes.manager.transaction import Transaction
-from pnp_estimator.nodes.messages import verdict_message
-from pnp_estimator.nodes.namespaces import DEFAULT_NAMESPACE
-from pnp_estimator.nodes.parameters import declare, names
-from pnp_estimator.nodes.processes import MEANINGS, RunOptions
-from pnp_estimator.nodes.runtime import CRASHED, Notes, Runtime, every, serve
-from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, under
+from pnp_estimator.nodes.ros.messages import verdict_message
+from pnp_estimator.nodes.ros.parameters import declare, names
+from pnp_estimator.nodes.ros.runtime import CRASHED, Notes, Runtime, every, serve
+from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, under
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
+from pnp_estimator.nodes.startup.processes import MEANINGS, RunOptions
+from pnp_estimator.scenario.load import dump_scenario, load_scenario, parse_newcomer
 
 _MOST_WAITING = 32
 State = msg.Topology
@@ -55,7 +55,7 @@ class Manager(Node):
         base = None if session else _load(path)
         journal = Journal(runtime.context.get_domain_id(), self.get_namespace(), session or base)
         recovered = journal.recover()
-        fleet = Fleet(
+        registry = NodeRegistry(
             self,
             runtime,
             journal,
@@ -65,7 +65,7 @@ class Manager(Node):
             patience=option("patience", 0.4),
         )
         base = recovered or base or _load(path)
-        self._keeper = Keeper(base, journal, fleet, self._inform, Notes(self))
+        self._reconciler = Reconciler(base, journal, registry, self._inform, Notes(self))
 
         self._requests: queue.Queue[tuple[Callable[[], None], Future[None]]] = queue.Queue()
         self._stopping, self._lock = False, threading.Lock()
@@ -90,7 +90,7 @@ class Manager(Node):
         with self._lock:
             if state:
                 self._state = state, reason
-            self._topology.publish(topology_message(self._keeper, *self._state))
+            self._topology.publish(topology_message(self._reconciler, *self._state))
 
     def _stop(self) -> None:
         self._stopping, self._deadlines.cutoff = True, 0.0
@@ -105,9 +105,9 @@ class Manager(Node):
     def _work(self, resumed: bool) -> None:
         status, reason = 0, ""
         try:
-            self._resume() if resumed else self._keeper.bring_up()
+            self._resume() if resumed else self._reconciler.bring_up()
             self._say(State.READY)
-            self._inform(f"estimating: {', '.join(self._keeper.network.plugged) or 'nothing'}")
+            self._inform(f"estimating: {', '.join(self._reconciler.network.plugged) or 'nothing'}")
             self._serve_requests()
         except (NetworkError, InputError) as error:
             if not self._stopping:
@@ -119,27 +119,27 @@ class Manager(Node):
             self._runtime.finish(CRASHED)
             return
         self._say(State.FAILED if status else State.STOPPED, reason)
-        self._keeper.bring_down()
+        self._reconciler.bring_down()
         self._runtime.finish(status)
 
     def _resume(self) -> None:
         """Give the nodes a moment to be heard, and finish what the last manager left undone."""
-        fleet, deadline = self._keeper.fleet, time.monotonic() + self._deadlines.answer
-        peers = [fleet[name] for name in self._keeper.network.plugged]
-        peers += [fleet.simulator] if fleet.simulator else []
+        registry, deadline = self._reconciler.registry, time.monotonic() + self._deadlines.answer
+        peers = [registry[name] for name in self._reconciler.network.plugged]
+        peers += [registry.simulator] if registry.simulator else []
         while not all(peer.alive for peer in peers) and time.monotonic() < deadline:
             if self._stopping:
                 return
             self._deadlines.news.wait(0.05)
             self._deadlines.news.clear()
-        self._keeper.mend()
+        self._reconciler.mend()
 
     def _serve_requests(self) -> None:
         while not self._stopping:
             self._deadlines.news.clear()
-            revision = len(self._keeper.journal.ledger.decided)
-            self._keeper.mend()
-            if revision != len(self._keeper.journal.ledger.decided):
+            revision = len(self._reconciler.journal.ledger.decided)
+            self._reconciler.mend()
+            if revision != len(self._reconciler.journal.ledger.decided):
                 self._say()
             if self._requests.empty():
                 self._deadlines.news.wait(0.5)
@@ -165,7 +165,7 @@ class Manager(Node):
         def change() -> Change:
             if not request.definition.strip():
                 return PlugIn(request.name)
-            return parse_newcomer(request.definition, request.name, self._keeper.network)
+            return parse_newcomer(request.definition, request.name, self._reconciler.network)
 
         return await self._in_turn(response, lambda: self._change(change, request, response))
 
@@ -183,7 +183,9 @@ class Manager(Node):
 
         def dump() -> None:  # Slow for a large network, and so not on the executor's thread.
             try:
-                response.scenario = dump_scenario(self._keeper.base.scenario(self._keeper.network))
+                response.scenario = dump_scenario(
+                    self._reconciler.base.scenario(self._reconciler.network)
+                )
             except InputError as error:
                 self.get_logger().error(f"the network is no valid scenario: {error}")
             finally:
@@ -200,7 +202,7 @@ class Manager(Node):
             def phase(text: str) -> None:
                 self._say(State.CHANGING, f"{change.name}: {text}")
 
-            transaction = Transaction(self._keeper, change, request.step, self._lead, phase)
+            transaction = Transaction(self._reconciler, change, request.step, self._lead, phase)
             outcome = transaction.run(dry_run=request.dry_run)
         except InputError as error:
             response.bad_request, response.message = True, str(error)
@@ -211,19 +213,19 @@ class Manager(Node):
         self._inform(response.message)
 
     def _reset(self, request: Any, response: Any) -> None:
-        fleet, network = self._keeper.fleet, self._keeper.network
+        registry, network = self._reconciler.registry, self._reconciler.network
 
         def reset(name: str) -> None:
             order = srv.Reset.Request(step=response.step)
             timeout = self._deadlines.answer
-            reply = fleet[name].call(srv.Reset, under(name, "reset"), order, "reset", timeout)
+            reply = registry[name].call(srv.Reset, under(name, "reset"), order, "reset", timeout)
             if not reply.accepted:
                 raise NetworkError(reply.message)
 
         try:
             if request.estimate or request.bound:
                 raise NetworkError("an estimate or a bound goes to one estimator's NAME/reset")
-            ahead = fleet.step_ahead(network.plugged, self._lead, network.sample_time)
+            ahead = registry.step_ahead(network.plugged, self._lead, network.sample_time)
             response.step = request.step or ahead
             side_by_side(network.plugged, reset)
             response.accepted = True

@@ -13,11 +13,11 @@ from lifecycle_msgs.srv import ChangeState
 from rclpy.node import Node
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.protocol import Description, Listeners
 from pnp_estimator.errors import NetworkError
 from pnp_estimator.model.codec import decode, encode
-from pnp_estimator.nodes.protocol import Description, Listeners
-from pnp_estimator.nodes.runtime import Runtime
-from pnp_estimator.nodes.topics import HEARTBEAT_PERIOD, LATCHED, SILENT_AFTER
+from pnp_estimator.nodes.ros.runtime import Runtime
+from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, SILENT_AFTER
 from pnp_estimator.srv import Command
 
 Verb = Command.Request
@@ -54,7 +54,7 @@ class Peer:
         self._news = threading.Event()
         self._clients: dict[str, Any] = {}
         with runtime.lock:
-            self._beats = runtime.pump.subscribe(
+            self._beats = runtime.topic_executor.subscribe(
                 node, msg.Heartbeat, f"{prefix}heartbeat", self._on_beat, LATCHED
             )
         self._client(Command, f"{prefix}command")
@@ -78,7 +78,7 @@ class Peer:
 
     def close(self) -> None:
         with self._runtime.lock:
-            self._runtime.pump.unsubscribe(self._node, self._beats)
+            self._runtime.topic_executor.unsubscribe(self._node, self._beats)
         for client in self._clients.values():
             self._node.destroy_client(client)
 

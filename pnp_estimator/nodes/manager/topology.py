@@ -1,4 +1,4 @@
-"""The keeper's network as the message on `topology`."""
+"""The reconciler's network as the message on `topology`."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from pnp_estimator import msg
 from pnp_estimator.design.result import Verdict
 from pnp_estimator.model.codec import encode
 from pnp_estimator.model.names import ros_token
-from pnp_estimator.nodes.manager.keeper import Keeper
-from pnp_estimator.nodes.messages import packed, verdict_message
+from pnp_estimator.nodes.manager.reconciler import Reconciler
+from pnp_estimator.nodes.ros.messages import packed, verdict_message
 
 
-def topology_message(keeper: Keeper, state: str, reason: str) -> msg.Topology:
-    network, decided = keeper.network, keeper.journal.ledger.decided
-    beats = [peer.beat for peer in keeper.fleet.peers.values()]
+def topology_message(reconciler: Reconciler, state: str, reason: str) -> msg.Topology:
+    network, decided = reconciler.network, reconciler.journal.ledger.decided
+    beats = [peer.beat for peer in reconciler.registry.peers.values()]
     topology = msg.Topology(
         state=state,
         reason=reason,
@@ -25,7 +25,7 @@ def topology_message(keeper: Keeper, state: str, reason: str) -> msg.Topology:
     if decided:
         topology.last_change, topology.switch_step = decided[-1].what.change.name, decided[-1].step
     for s in network.subsystems:
-        verdict = keeper.verdicts.get(s.name) if s.plugged else None
+        verdict = reconciler.verdicts.get(s.name) if s.plugged else None
         unknown = Verdict(s.name, False, "not designed", math.inf, math.inf, math.inf, False)
         member = msg.Member(
             name=s.name,
@@ -41,7 +41,7 @@ def topology_message(keeper: Keeper, state: str, reason: str) -> msg.Topology:
         )
         if s.plugged:
             member.parents = list(network.parents(s.name))
-            used = keeper.outputs_from.get(s.name, ())
+            used = reconciler.outputs_from.get(s.name, ())
             member.outputs_from = [j for j in used if j in member.parents]
         topology.members.append(member)
     return topology

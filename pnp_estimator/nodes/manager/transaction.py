@@ -9,16 +9,16 @@ import random
 from collections.abc import Callable
 from typing import TypeVar
 
+from pnp_estimator.coordination.protocol import AnyChange, Assignment, Preparation
 from pnp_estimator.design import changes
 from pnp_estimator.design.result import Design, Job, Outcome, Verdict
 from pnp_estimator.errors import InputError, NetworkError
 from pnp_estimator.model.codec import decode
 from pnp_estimator.model.network import Change, PlugIn
-from pnp_estimator.nodes.manager.fleet import side_by_side
 from pnp_estimator.nodes.manager.journal import Entry
-from pnp_estimator.nodes.manager.keeper import Keeper
 from pnp_estimator.nodes.manager.peer import Verb
-from pnp_estimator.nodes.protocol import AnyChange, Assignment, Preparation
+from pnp_estimator.nodes.manager.reconciler import Reconciler
+from pnp_estimator.nodes.manager.registry import side_by_side
 
 T = TypeVar("T")
 
@@ -27,9 +27,14 @@ class Transaction:
     """`step` is the one asked for, or 0. `phase` is told what the manager is doing."""
 
     def __init__(
-        self, keeper: Keeper, change: Change, step: int, lead: float, phase: Callable[[str], None]
+        self,
+        reconciler: Reconciler,
+        change: Change,
+        step: int,
+        lead: float,
+        phase: Callable[[str], None],
     ) -> None:
-        self._keeper, self._fleet, self._change = keeper, keeper.fleet, change
+        self._reconciler, self._registry, self._change = reconciler, reconciler.registry, change
         self._asked, self._lead, self._phase = step, lead, phase
         self._number = random.SystemRandom().randrange(1, 2**63)
         self._newcomer = change.name if isinstance(change, PlugIn) else None
@@ -39,18 +44,18 @@ class Transaction:
 
     def run(self, *, dry_run: bool) -> Outcome:
         """Raises InputError if the request does not fit the network."""
-        keeper, change = self._keeper, self._change
+        reconciler, change = self._reconciler, self._change
         if self._asked < 0:
             raise InputError("cannot be negative", "step")
         try:
-            keeper.resolve()
-            self._after = keeper.network.after(change)
-            if self._after is keeper.network:
+            reconciler.resolve()
+            self._after = reconciler.network.after(change)
+            if self._after is reconciler.network:
                 return changes.unchanged(change)
-            if self._fleet.simulator is not None:
-                keeper.base.scenario(self._after)  # The simulated inputs must fit the newcomer.
+            if self._registry.simulator is not None:
+                reconciler.base.scenario(self._after)  # The simulated inputs must fit the newcomer.
             self._phase("waiting for the change before it")
-            keeper.await_switch()
+            reconciler.await_switch()
         except NetworkError as error:
             return changes.refused(change, cause=str(error))
         decided = False
@@ -66,12 +71,12 @@ class Transaction:
             return changes.accepted(change, verdicts, step, guaranteed, dry_run=dry_run)
         except NetworkError as error:
             outcome = changes.refused(change, list(self._verdicts.values()), str(error))
-            if keeper.journal.ledger.undecided is None:
+            if reconciler.journal.ledger.undecided is None:
                 return outcome
             message = f"{error}. It decides the change once it is back; the topology will tell."
             return dataclasses.replace(outcome, message=message)
         finally:
-            if keeper.journal.ledger.undecided is None:
+            if reconciler.journal.ledger.undecided is None:
                 self._announce(decided)
 
     def _each(self, work: Callable[[str], T | None]) -> dict[str, T]:
@@ -97,8 +102,8 @@ class Transaction:
         self._phase("designing")
         touched = changes.touched(self._after, self._change)
         self._involved = list(dict.fromkeys((self._change.name, *touched)))
-        self._fleet[self._change.name]
-        if (simulator := self._fleet.simulator) is not None:
+        self._registry[self._change.name]
+        if (simulator := self._registry.simulator) is not None:
             simulator.tell(Verb.PREPARE, self._number, payload=AnyChange.of(self._change))
         self._designs = self._each(self._design)
         self._verdicts = {
@@ -106,14 +111,14 @@ class Transaction:
         }
 
     def _design(self, name: str) -> Design | None:
-        peer, job = self._fleet[name], None
+        peer, job = self._registry[name], None
         if self._after[name].plugged:
             keep = changes.keeps_gains(self._change)
-            job = Job(self._after.local(name), self._keeper.base.design, None, keep)
+            job = Job(self._after.local(name), self._reconciler.base.design, None, keep)
         if job is not None and name == self._newcomer:
-            self._fleet.summon(name)
+            self._registry.summon(name)
             vouched = self._after[name].starts_known
-            now = self._keeper.adopt(name, Assignment(job, self._number, vouched=vouched))
+            now = self._reconciler.adopt(name, Assignment(job, self._number, vouched=vouched))
             if now.design is None:
                 raise NetworkError(f"{peer.label} cannot configure: {now.failure}")
             return now.design
@@ -126,37 +131,39 @@ class Transaction:
 
     def _link(self) -> None:
         self._phase("linking")
-        fleet, timeout = self._fleet, self._fleet.deadlines.answer
+        registry, timeout = self._registry, self._registry.deadlines.answer
         if self._newcomer is not None:
-            fleet[self._newcomer].transition("activate")
-            fleet.link(self._designs, self._number, timeout)
-            fleet.link_samples(self._designs, self._number, timeout)
+            registry[self._newcomer].transition("activate")
+            registry.link(self._designs, self._number, timeout)
+            registry.link_samples(self._designs, self._number, timeout)
             # On a slow plant, the parents may have published the step of the switch already.
             parents = self._designs[self._newcomer].model.parents
-            side_by_side(parents, lambda name: fleet[name].tell(Verb.REPEAT))
+            side_by_side(parents, lambda name: registry[name].tell(Verb.REPEAT))
             self._phase("waiting for the newcomer's subscribers")
-            fleet.await_subscribers([self._newcomer])
+            registry.await_subscribers([self._newcomer])
         else:
             # An unplug adds no parent, at most an output; it must not hang on a node that is down.
             with contextlib.suppress(NetworkError):
-                fleet.link(self._designs, self._number, 1.0)
-                fleet.link_samples(self._designs, self._number, 1.0)
+                registry.link(self._designs, self._number, 1.0)
+                registry.link_samples(self._designs, self._number, 1.0)
 
     def _agree(self, dry_run: bool) -> tuple[int, bool]:
         """Return the step of the switch, and whether E is guaranteed throughout it."""
         self._phase("agreeing on the step")
-        fleet, network = self._fleet, self._keeper.network
-        if (simulator := fleet.simulator) is None:
-            step = self._asked or fleet.step_ahead(self._involved, self._lead, network.sample_time)
+        registry, network = self._registry, self._reconciler.network
+        if (simulator := registry.simulator) is None:
+            step = self._asked or registry.step_ahead(
+                self._involved, self._lead, network.sample_time
+            )
         elif dry_run:
             step = self._asked or simulator.step()
         else:
             step = simulator.tell(Verb.ARM, self._number, self._asked).step
         verb = Verb.FORECAST if dry_run else Verb.ARM
         forecasts = self._each(
-            lambda name: decode(bool, fleet[name].tell(verb, self._number, step).payload)
+            lambda name: decode(bool, registry[name].tell(verb, self._number, step).payload)
         )
-        others = [fleet[name].alive for name in network.plugged if name not in self._designs]
+        others = [registry[name].alive for name in network.plugged if name not in self._designs]
         known_start = not self._newcomer or simulator or self._after[self._newcomer].starts_known
         return step, (
             all(forecasts.values())
@@ -175,27 +182,27 @@ class Transaction:
             tuple(name for name, design in self._designs.items() if not design.feasible),
         )
         try:
-            if not self._keeper.decide(entry):
+            if not self._reconciler.decide(entry):
                 raise NetworkError("the simulator gave up waiting for the decision")
         except InputError as error:
             raise NetworkError(f"the manager cannot keep its journal: {error}") from None
-        self._keeper.verdicts.update(self._verdicts)
+        self._reconciler.verdicts.update(self._verdicts)
         for name, design in self._designs.items():
-            self._keeper.note_design(name, design)
+            self._reconciler.note_design(name, design)
         return True
 
     def _announce(self, decided: bool) -> None:
-        """Tell whoever listens. The keeper tells the others when they are heard again."""
-        fleet = self._fleet
+        """Tell whoever listens. The reconciler tells the others when they are heard again."""
+        registry = self._registry
         with contextlib.suppress(NetworkError):
-            if not decided and fleet.simulator is not None and fleet.simulator.alive:
-                fleet.simulator.ask(Verb.ABORT, self._number)
+            if not decided and registry.simulator is not None and registry.simulator.alive:
+                registry.simulator.ask(Verb.ABORT, self._number)
         with contextlib.suppress(NetworkError):
-            heard = [name for name in self._involved if fleet[name].alive]
+            heard = [name for name in self._involved if registry[name].alive]
             if decided:
-                side_by_side(heard, lambda name: self._keeper.commit(name, self._number))
+                side_by_side(heard, lambda name: self._reconciler.commit(name, self._number))
             else:
-                side_by_side(heard, lambda name: fleet[name].ask(Verb.ABORT, self._number))
+                side_by_side(heard, lambda name: registry[name].ask(Verb.ABORT, self._number))
         if not decided and self._newcomer is not None:
             with contextlib.suppress(NetworkError):
-                self._keeper.retire(self._newcomer)
+                self._reconciler.retire(self._newcomer)

@@ -1,1 +1,0 @@
-"""Scenario files, design files and logs."""

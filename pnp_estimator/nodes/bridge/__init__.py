@@ -1,0 +1,1 @@
+"""The bridge: it turns a rig's own topics into samples."""

@@ -1,0 +1,1 @@
+"""Clients of a running network, for the commands, the monitor and tests."""

@@ -1,0 +1,90 @@
+"""What an onlooker may say of a network, from its topology and its heartbeats."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pnp_estimator.estimation.estimate import STALE
+
+SILENT = "silent"  # It has been heard, but not lately.
+UNKNOWN = "unknown"  # It has not been heard twice yet.
+WAITING = "waiting"  # It lives, and is not estimating.
+UNPLUGGED = "unplugged"
+
+
+class Liveliness:
+    """The latest message of a periodic, latched topic, and whether its publisher lives.
+
+    A latched message can be of any age, and clocks differ between computers. So it takes two
+    messages in a row, by the receiver's own clock, to show life.
+    """
+
+    def __init__(self, timeout: float, now: float) -> None:
+        self.message: Any = None
+        self._timeout, self._born = timeout, now
+        self._heard = self._confirmed = -math.inf
+
+    def hear(self, message: Any, now: float) -> None:
+        if now - self._heard <= self._timeout:
+            self._confirmed = now
+        self.message, self._heard = message, now
+
+    def absence(self, now: float) -> str:
+        """Return SILENT or UNKNOWN, or nothing while the publisher lives."""
+        if now - self._confirmed <= self._timeout:
+            return ""
+        young = self._confirmed < self._born and now - max(self._born, self._heard) <= self._timeout
+        return UNKNOWN if young else SILENT
+
+
+@dataclass(frozen=True, eq=False)
+class MemberStatus:
+    """A Member message, with its estimator's Heartbeat if that is plugged in and lives."""
+
+    member: Any
+    heartbeat: Any
+    status: str
+
+    @classmethod
+    def of(cls, member: Any, pulse: Liveliness, now: float) -> MemberStatus:
+        if absence := pulse.absence(now) if member.plugged else UNPLUGGED:
+            return cls(member, None, absence)
+        beat = pulse.message
+        return cls(member, beat, beat.status if beat.state == "active" and beat.status else WAITING)
+
+    @property
+    def share(self) -> float | None:
+        """The share of E that the error lies in, or None if nothing current is known of it."""
+        current = self.heartbeat is not None and self.status not in (WAITING, STALE)
+        return self.heartbeat.share if current else None
+
+    @property
+    def design(self) -> Any:
+        """The Verdict on the design in force, or None if there is none."""
+        return self.heartbeat.design if self.heartbeat and self.heartbeat.design.name else None
+
+    @property
+    def reason(self) -> str:
+        if self.status == SILENT:
+            return "its estimator sends no heartbeat"
+        reasons = [self.heartbeat.reason if self.heartbeat else ""]
+        if self.design and not self.design.feasible:
+            reasons.append(f"its design is not certified: {self.design.reason}")
+        return "; ".join(filter(None, reasons))
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkStatus:
+    """`state` is that of the Topology message while the manager lives, else SILENT or UNKNOWN."""
+
+    topology: Any
+    state: str
+    members: tuple[MemberStatus, ...]
+
+    @property
+    def reason(self) -> str:
+        if self.state == SILENT:
+            return "the topology is the last one heard" if self.topology else "no manager was heard"
+        return "" if self.state == UNKNOWN else self.topology.reason

@@ -1,0 +1,107 @@
+"""The monitor: markers, diagnostics and plots. No other node depends on it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.node import Node
+from visualization_msgs.msg import MarkerArray
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.nodes.clients.network_status import NetworkStatus
+from pnp_estimator.nodes.clients.status_listener import StatusListener
+from pnp_estimator.nodes.monitor.diagnostics import diagnose
+from pnp_estimator.nodes.monitor.drawing import Drawing, is_mass_array
+from pnp_estimator.nodes.monitor.markers import Markers
+from pnp_estimator.nodes.monitor.plot_publisher import PlotPublisher
+from pnp_estimator.nodes.ros.parameters import declare
+from pnp_estimator.nodes.ros.runtime import Runtime, every, serve
+from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, SILENT_AFTER
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
+
+_ATTEND = 1.0  # Seconds between looks at who listens.
+
+
+class Monitor(Node):
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__("monitor", namespace=DEFAULT_NAMESPACE, context=runtime.context)
+        period = declare(self, "marker_period", 0.1, "Seconds between marker arrays.", least=0.01)
+        diagnostic_period = declare(
+            self, "diagnostic_period", 1.0, "Seconds between diagnostics.", least=0.01
+        )
+        self._timeout = declare(
+            self,
+            "timeout",
+            SILENT_AFTER,
+            "Seconds without a heartbeat after which a node is shown as silent.",
+            least=1.5 * HEARTBEAT_PERIOD,
+        )
+        self._spacing = declare(
+            self, "spacing", 5.0, "Metres between the masses of an array at rest.", least=1e-9
+        )
+        frame = declare(self, "frame_id", "map", "Of the markers.")
+        if not frame.strip("/"):
+            raise InputError("cannot be empty", "parameter", "frame_id")
+        if max(period, diagnostic_period) > 60:
+            raise InputError("marker_period and diagnostic_period can be at most 60 s", "parameter")
+        self._listener = StatusListener(self, self._timeout)
+        self._markers = Markers(frame, lifetime=2 + 2 * period)
+        self._members: list[Any] = []
+        self._drawing: Drawing | None = None
+        self._plots: dict[tuple[str, int], PlotPublisher] = {}
+        self._pictures = self.create_publisher(MarkerArray, "markers", 5)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._draw_timer = every(self, period, lambda _: self._draw())
+        every(self, _ATTEND, lambda _: self._attend())
+        every(self, diagnostic_period, lambda _: self._diagnose())
+
+    def _diagnose(self) -> None:
+        report = DiagnosticArray(status=diagnose(self._listener.view(), self.get_namespace()))
+        report.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(report)
+
+    def _attend(self) -> None:
+        """Work only for those who listen."""
+        self._follow(self._listener.view())
+        if not self._pictures.get_subscription_count():
+            self._draw_timer.cancel()
+        elif self._draw_timer.is_canceled():
+            self._draw_timer.reset()
+
+    def _draw(self) -> None:
+        view = self._listener.view()
+        self._follow(view)
+        self._drawing = self._drawing or Drawing(self._members, self._spacing)
+        readings = {}
+        for m in self._members:
+            plot = self._plots.get(_key(m))
+            if plot and (reading := plot.reading(self._timeout + view.topology.sample_time)):
+                readings[m.name] = reading
+        self._pictures.publish(self._markers.update(self._drawing.draw(view, readings)))
+
+    def _follow(self, view: NetworkStatus) -> None:
+        """Have a plot for each plugged subsystem, and a drawing for this topology or none."""
+        members = [m.member for m in view.members]
+        if list(map(_outline, members)) != list(map(_outline, self._members)):
+            self._members, self._drawing = members, None
+            wanted = {_key(m) for m in members if m.plugged}
+            for key in self._plots.keys() - wanted:
+                self._plots.pop(key).close()
+            for key in wanted - self._plots.keys():
+                self._plots[key] = PlotPublisher(self, *key)
+        drawn = self._pictures.get_subscription_count() > 0 and is_mass_array(members)
+        for plot in self._plots.values():
+            plot.adjust(drawn=drawn)
+
+
+def _key(member: Any) -> tuple[str, int]:
+    return member.token, len(member.error_bound)
+
+
+def _outline(member: Any) -> object:
+    return member.name, _key(member), member.plugged, member.parents, member.grid_cells
+
+
+def main(argv: list[str]) -> int:
+    return serve(argv, lambda runtime: runtime.add(Monitor(runtime)))

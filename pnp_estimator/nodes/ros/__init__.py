@@ -1,0 +1,1 @@
+"""What all nodes need of rclpy: executors, parameters, topics and messages."""

@@ -1,0 +1,39 @@
+"""The qualities of service, and where a subsystem's topics are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+from pnp_estimator.coordination.inbox import CAPACITY
+from pnp_estimator.model.names import ros_token
+
+# Samples, estimates and truth: reliable, and deep enough for a reader that was held up.
+STREAM = QoSProfile(depth=CAPACITY)
+# The topology and heartbeats.
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+HEARTBEAT_PERIOD = 1.0
+SILENT_AFTER = 4.0  # Seconds without a heartbeat after which a node counts as gone.
+
+
+def under(name: str, leaf: str) -> str:
+    """Return a subsystem's topic or service, relative to the network's namespace."""
+    return f"{ros_token(name)}/{leaf}"
+
+
+def subscribers(node: Node, topic: str) -> tuple[str, ...]:
+    """Return the names of the nodes that `node` knows to subscribe to a topic."""
+    readers = node.get_subscriptions_info_by_topic(topic)
+    return tuple(f"{reader.node_namespace.rstrip('/')}/{reader.node_name}" for reader in readers)
+
+
+def unmatched(node: Node, publisher: Publisher, listeners: Iterable[str]) -> list[str]:
+    """Return those of the named nodes that a message published now might not reach."""
+    known, wanted = subscribers(node, publisher.topic_name), list(listeners)
+    if publisher.get_subscription_count() < len(set(known) & set(wanted)):
+        return wanted
+    return [name for name in wanted if name not in known]

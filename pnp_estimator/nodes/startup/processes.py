@@ -1,0 +1,138 @@
+"""The processes of a network. `up` and the launch files start the same ones."""
+
+from __future__ import annotations
+
+import enum
+import json
+import sys
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.network import Network
+from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE, check_namespace
+
+RESTART_DELAY = 0.5
+_MOST_HOSTS = 8  # By default. Each process costs memory and a DDS participant.
+
+
+class Fate(enum.Enum):
+    RESTART = enum.auto()
+    LEAVE = enum.auto()
+    END_ALL = enum.auto()
+
+
+@dataclass(frozen=True)
+class Process:
+    """`executable` is the name that ``ros2 run pnp_estimator`` knows it by."""
+
+    executable: str
+    label: str
+    arguments: tuple[str, ...]
+
+    @property
+    def command(self) -> list[str]:
+        return [sys.executable, "-m", "pnp_estimator.nodes", self.executable, *self.arguments]
+
+    def fate(self, status: int) -> Fate:
+        """Say what follows its exit. A negative status is the signal that killed it."""
+        if status == 2 or (self.executable == "manager" and status in (0, 1)):
+            return Fate.END_ALL
+        return Fate.RESTART if status else Fate.LEAVE
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The arguments of the launch files and of `up`."""
+
+    namespace: str = DEFAULT_NAMESPACE
+    simulator: bool = True
+    monitor: bool = True
+    speed: float = 1.0
+    steps: int = -1
+    seed: int = -1
+    per_process: int = 0
+    external: tuple[str, ...] = ()
+    use_sim_time: bool = False
+    patience: float = 2.0
+    timeout: float = 10.0
+    startup_timeout: float = 60.0
+
+
+MEANINGS = {
+    "namespace": "Of all the network's nodes, topics and services.",
+    "simulator": "Simulate the plant. Without it, the sensor bridge runs.",
+    "monitor": "Publish markers, diagnostics and plots.",
+    "speed": "Of the simulator, in times real time; 0: as fast as the estimators go.",
+    "steps": "The simulator holds before this step; -1: never.",
+    "seed": "Of the simulated disturbances; -1: the scenario's.",
+    "per_process": f"Estimators in one process; 0: spread over at most {_MOST_HOSTS} processes.",
+    "external": "Subsystems, with commas, whose estimators are started on other computers.",
+    "use_sim_time": "Take the time from /clock.",
+    "patience": "Seconds that an estimator waits for a parent before it goes on without.",
+    "timeout": "Seconds that the manager waits for a node's answer.",
+    "startup_timeout": "Seconds that the manager waits for a node to appear.",
+}
+
+
+def node_process(executable: str, namespace: str, **parameters: object) -> Process:
+    arguments = ("--ros-args", "-r", f"__ns:={check_namespace(namespace)}", *_flags(parameters))
+    return Process(executable, executable, arguments)
+
+
+def lse_process(names: Sequence[str], namespace: str, **parameters: object) -> Process:
+    arguments = (
+        *names,
+        "--namespace",
+        check_namespace(namespace),
+        "--ros-args",
+        *_flags(parameters),
+    )
+    return Process("lse", names[0] if len(names) == 1 else f"{names[0]}..{names[-1]}", arguments)
+
+
+def network_processes(path: str, network: Network, options: RunOptions) -> list[Process]:
+    """Return the processes in the order to start them. They are stopped in reverse."""
+    for name in options.external:
+        if name not in network:
+            raise InputError(f"the scenario has no subsystem {name!r}", "external")
+    if options.per_process < 0:
+        raise InputError("cannot be negative", "per_process")
+    namespace, clock = options.namespace, options.use_sim_time
+    local = [name for name in network.plugged if name not in options.external]
+    size = options.per_process or max(-(-len(local) // _MOST_HOSTS), 1)
+    processes = [
+        lse_process(local[i : i + size], namespace, patience=options.patience)
+        for i in range(0, len(local), size)
+    ]
+    if options.monitor:
+        processes.append(node_process("monitor", namespace, use_sim_time=clock))
+    processes.append(
+        node_process(
+            "manager",
+            namespace,
+            scenario=path,
+            simulator=options.simulator,
+            session=uuid.uuid4().hex,
+            external=",".join(options.external),
+            patience=options.patience,
+            timeout=options.timeout,
+            startup_timeout=options.startup_timeout,
+        )
+    )
+    if options.simulator:
+        pace = {"speed": options.speed, "steps": options.steps, "seed": options.seed}
+        processes.append(node_process("simulator", namespace, **pace))
+    else:
+        processes.append(node_process("bridge", namespace, use_sim_time=clock))
+    return processes
+
+
+def _flags(parameters: Mapping[str, object]) -> list[str]:
+    # ROS reads the values as YAML, in which JSON's quotes keep any text a text.
+    return [
+        word
+        for name, value in parameters.items()
+        for word in ("-p", f"{name}:={json.dumps(value, ensure_ascii=False)}")
+    ]

@@ -1,1 +1,0 @@
-"""The mass array, the simulated plant, and a network of estimators in one process."""

@@ -1,0 +1,1 @@
+"""Logs and bags, the fields of messages, and the sample grid."""

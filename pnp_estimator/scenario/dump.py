@@ -1,0 +1,112 @@
+"""Scenarios and newcomers as self-contained YAML that loads back bit for bit."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import yaml
+
+from pnp_estimator.model.network import PlugIn
+from pnp_estimator.model.scenario import Event, Scenario
+from pnp_estimator.model.subsystem import Link, Subsystem
+from pnp_estimator.model.zonotope import Zonotope
+from pnp_estimator.scenario.schema import FORMAT
+
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+
+
+def dump_scenario(scenario: Scenario) -> str:
+    """Return the text of a scenario file that refers to no other file."""
+    network = scenario.network
+    sections = {
+        "title": scenario.title,
+        "subsystems": {s.name: _subsystem(s) for s in network.subsystems},
+        "log": _plain(scenario.log),
+        "design": _plain(scenario.design),
+        "simulation": _plain(scenario.simulation),
+        "schedule": [_event(event) for event in scenario.schedule],
+    }
+    head = {"format": FORMAT, "sample_time": network.sample_time, "continuous": network.continuous}
+    return _yaml({**head, **{key: value for key, value in sections.items() if value}})
+
+
+def dump_newcomer(
+    plug_in: PlugIn, *, sample_time: float | None = None, continuous: bool | None = None
+) -> str:
+    """Return the `definition` of a request, which is empty for a subsystem that is known.
+
+    The options state the time base that its matrices are meant for.
+    """
+    if plug_in.subsystem is None:
+        return ""
+    keys = {"sample_time": sample_time, "continuous": continuous, **_definition(plug_in)}
+    return _yaml({key: value for key, value in keys.items() if value is not None})
+
+
+def _yaml(data: dict[str, Any]) -> str:
+    return yaml.dump(
+        data, Dumper=_DUMPER, default_flow_style=None, sort_keys=False, allow_unicode=True, width=99
+    )
+
+
+def _event(event: Event) -> dict[str, Any]:
+    change, keys = event.change, {"step": int(event.step)}
+    if not isinstance(change, PlugIn):
+        options = {key: True for key in ("redesign", "force") if getattr(change, key)}
+        return {**keys, "unplug": change.name, **options}
+    definition = {} if change.subsystem is None else {"definition": _definition(change)}
+    return {**keys, "plug_in": change.name, **definition}
+
+
+def _definition(plug_in: PlugIn) -> dict[str, Any]:
+    assert plug_in.subsystem is not None
+    children = {"children": _plain(plug_in.children)} if plug_in.children else {}
+    return {**_subsystem(plug_in.subsystem), **children}
+
+
+def _subsystem(s: Subsystem) -> dict[str, Any]:
+    bare = Subsystem(s.name, A=s.A, C=s.C, error_bound=1.0, D=s.D)
+    defaults = {**_fields(bare), "D": _plain(np.eye(len(s.A)))}
+    return _without(s, defaults, "A", "C", "error_bound")
+
+
+def _without(value: Any, defaults: dict[str, Any], *kept: str) -> dict[str, Any]:
+    """Return the fields that differ from their defaults. Comparing text tells -0.0 from 0."""
+    return {
+        key: item
+        for key, item in _fields(value).items()
+        if key in kept or key not in defaults or repr(item) != repr(defaults[key])
+    }
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        spelt = repr(float(value))
+        return int(value) if spelt.endswith(".0") and spelt != "-0.0" else float(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Zonotope):
+        box = np.diag(value.half_widths)
+        if box.shape == value.generators.shape and box.tobytes() == value.generators.tobytes():
+            return _plain(value.half_widths)
+        return {"generators": _plain(value.generators)}
+    if isinstance(value, Link):
+        return _without(value, {"A_self": None, "use_output": True})
+    if dataclasses.is_dataclass(value):
+        defaults: dict[str, Any] = {
+            field.name: {} if field.default_factory is dict else _plain(field.default)
+            for field in dataclasses.fields(value)
+        }
+        return _without(value, defaults)
+    return value

@@ -1,0 +1,136 @@
+"""Scenario files and the definitions of newcomers. docs/scenario.md describes the format."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.names import check_name
+from pnp_estimator.model.network import Network, PlugIn
+from pnp_estimator.model.scenario import Scenario
+from pnp_estimator.scenario import subsystem_schema as schema
+from pnp_estimator.scenario.dump import dump_newcomer, dump_scenario
+from pnp_estimator.scenario.matrices import Matrices
+from pnp_estimator.scenario.schema import read_scenario
+from pnp_estimator.scenario.sensors_schema import check_tolerance
+from pnp_estimator.scenario.values import Reader, flag, number, record, under
+from pnp_estimator.scenario.yaml_tree import located, parse
+from pnp_estimator.shipped import CONFIG
+from pnp_estimator.text import FilePath, check_size, likely, read_text
+
+__all__ = [
+    "dump_newcomer",
+    "dump_scenario",
+    "find_scenario",
+    "load_scenario",
+    "parse_newcomer",
+    "parse_scenario",
+    "read_newcomer",
+    "shipped_scenarios",
+]
+
+MAX_FILE_BYTES = 32 << 20
+MAX_FILE_VALUES = 4_000_000
+MAX_REQUEST_BYTES = 2 << 20
+MAX_REQUEST_VALUES = 250_000
+
+_SECTIONS = {"format", "subsystems", "mass_array", "plant"}
+_TIME_BASE: dict[str, Reader[Any]] = {"sample_time": number, "continuous": flag}
+
+
+def shipped_scenarios() -> list[str]:
+    """Return the names of the scenarios that come with the package."""
+    return sorted(path.stem for path in (CONFIG / "scenarios").glob("*.yaml"))
+
+
+def find_scenario(path_or_name: FilePath) -> Path:
+    """Return the file of that path if there is one, or else the shipped scenario of that name."""
+    name, shipped = str(path_or_name), shipped_scenarios()
+    if os.path.exists(name) and not os.path.isdir(name):
+        return Path(name)
+    if name in shipped:
+        return CONFIG / "scenarios" / f"{name}.yaml"
+    if os.path.isdir(name):
+        raise InputError("is a folder, not a scenario file", file=name)
+    hint = likely(name, shipped) or f" ({', '.join(shipped)})"
+    raise InputError(f"no such file, nor a shipped scenario{hint}", file=name)
+
+
+def load_scenario(path_or_name: FilePath) -> Scenario:
+    """Read a scenario. Raises InputError with the file, line, key and cause."""
+    path = find_scenario(path_or_name)
+    tree = _tree(path)
+    with located(tree, str(path)):
+        return read_scenario(tree, Matrices(path.parent))
+
+
+def parse_scenario(text: str, source: str = "scenario") -> Scenario:
+    """Read a scenario from text that refers to no file, such as that of `dump_scenario`."""
+    with located(None, source):
+        check_size(len(text), MAX_FILE_BYTES)
+        tree = parse(text, MAX_FILE_VALUES)
+    with located(tree, source):
+        return read_scenario(tree, Matrices(None))
+
+
+def parse_newcomer(text: str, name: str, network: Network | None = None) -> PlugIn:
+    """Read the `definition` of a request, which cannot refer to files. Empty text means by name.
+
+    Pass the `network` that it is to join, so that a model for another time base is refused.
+    """
+    check_name(name)
+    with located(None, "definition"):
+        check_size(len(text.encode(errors="replace")), MAX_REQUEST_BYTES)
+        tree = parse(text, MAX_REQUEST_VALUES)
+    if tree is None:
+        return PlugIn(name)
+    with located(tree, "definition"):
+        plug_in, time_base = _newcomer(tree, name, Matrices(None))
+        if network is not None and plug_in.subsystem is not None:
+            check_tolerance(plug_in.subsystem, network.sample_time)
+            for key, stated in time_base.items():
+                if stated != (actual := getattr(network, key)):
+                    raise InputError(f"is {stated}, but {actual} in the network".lower(), key)
+    return plug_in
+
+
+def read_newcomer(path: FilePath, name: str) -> str:
+    """Return the `definition` for a request, from a lone definition or a scenario with `name`."""
+    check_name(name)
+    file = find_scenario(path)
+    tree, matrices = _tree(file), Matrices(file.parent)
+    with located(tree, str(file)):
+        if isinstance(tree, dict) and list(tree) == [name]:
+            with under(name):
+                plug_in, time_base = _newcomer(tree[name], name, matrices)
+        elif isinstance(tree, dict) and _SECTIONS & tree.keys():
+            scenario = read_scenario(tree, matrices)
+            plug_in = _member(scenario, name)
+            time_base = {key: getattr(scenario.network, key) for key in _TIME_BASE}
+        else:
+            plug_in, time_base = _newcomer(tree, name, matrices)
+        text = dump_newcomer(plug_in, **time_base)
+        check_size(len(text.encode()), MAX_REQUEST_BYTES)
+    return text
+
+
+def _tree(path: Path) -> Any:
+    with located(None, str(path)):
+        return parse(read_text(path, MAX_FILE_BYTES), MAX_FILE_VALUES)
+
+
+def _newcomer(tree: Any, name: str, matrices: Matrices) -> tuple[PlugIn, dict[str, Any]]:
+    keys = record(tree, {**schema.newcomer_keys(matrices), **_TIME_BASE})
+    time_base = {key: keys.pop(key) for key in _TIME_BASE if key in keys}
+    return schema.newcomer(name, keys), time_base
+
+
+def _member(scenario: Scenario, name: str) -> PlugIn:
+    network = scenario.network
+    for event in scenario.schedule:
+        if name not in network:
+            network = network.after(event.change)
+    children = {s.name: s.parents[name] for s in network.subsystems if name in s.parents}
+    return PlugIn(name, network[name], children)

@@ -1,0 +1,207 @@
+"""The sections of a scenario file, from a YAML tree to a Scenario."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.network import MAX_SUBSYSTEMS, Network, PlugIn, Unplug
+from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
+from pnp_estimator.model.sensors import LogOptions
+from pnp_estimator.model.split import split_plant
+from pnp_estimator.scenario import subsystem_schema as schema
+from pnp_estimator.scenario.matrices import Matrices
+from pnp_estimator.scenario.sensors_schema import check_tolerance, read_log_options
+from pnp_estimator.scenario.values import (
+    Reader,
+    by_name,
+    each,
+    flag,
+    integer,
+    number,
+    optional,
+    record,
+    require,
+    text,
+    under,
+)
+from pnp_estimator.simulation.mass_array import PAPER_INPUT, mass_array
+from pnp_estimator.text import likely
+
+FORMAT = 1
+MAX_EVENTS = 1000
+
+
+def read_scenario(tree: Any, matrices: Matrices) -> Scenario:
+    if tree is None:
+        raise InputError("is empty")
+    if isinstance(tree, dict) and "format" in tree:  # A later format has other keys, too.
+        with under("format"):
+            if (version := integer(tree["format"])) != FORMAT:
+                raise InputError(f"this version reads format {FORMAT}, not {version}")
+    readers: dict[str, Reader[Any]] = {
+        "format": integer,
+        "title": optional(text),
+        "sample_time": number,
+        "continuous": flag,
+        "mass_array": lambda value: _mass_array(value, matrices),
+        "plant": lambda value: _plant(value, matrices),
+        "subsystems": lambda value: _subsystems(value, matrices),
+        "design": _design,
+        "log": read_log_options,
+        "simulation": lambda value: _simulation(value, matrices),
+        "schedule": lambda value: _schedule(value, matrices),
+    }
+    keys = record(tree, readers, "format")
+    network = _network(keys)
+    for index, event in enumerate(keys.get("schedule", ())):
+        if isinstance(event.change, PlugIn) and event.change.subsystem is not None:
+            with under("schedule", index, "definition"):
+                check_tolerance(event.change.subsystem, network.sample_time)
+    defaults = {"input": PAPER_INPUT} if "mass_array" in keys else {}
+    with under("simulation"):
+        simulation = SimulationOptions(**{**defaults, **keys.get("simulation", {})})
+    return Scenario(
+        network,
+        title=keys.get("title") or "",
+        design=keys.get("design", DesignOptions()),
+        simulation=simulation,
+        schedule=keys.get("schedule", ()),
+        log=keys.get("log", LogOptions()),
+    )
+
+
+def _network(keys: dict[str, Any]) -> Network:
+    generated = keys.get("plant", {})
+    if "mass_array" in keys:
+        array = _generate(keys)
+        keys = {**keys, "sample_time": array.sample_time, "continuous": True}
+        generated = {
+            s.name: {key: value for key, value in vars(s).items() if key != "name"}
+            for s in array.subsystems
+        }
+    require(keys, "sample_time", *(() if generated else ("subsystems",)))
+    given, subsystems = keys.get("subsystems", {}), []
+    for name in given:
+        if generated and name not in generated and "A" not in given[name]:
+            cause = f"is not generated, and has no A of its own{likely(name, generated)}"
+            raise InputError(cause, "subsystems", name)
+    for name in {**generated, **given}:
+        with under("subsystems", name):
+            subsystems.append(schema.build(name, given.get(name, {}), generated.get(name, {})))
+    network = Network(
+        subsystems, sample_time=keys["sample_time"], continuous=keys.get("continuous", False)
+    )
+    for s in subsystems:
+        with under("subsystems", s.name):
+            check_tolerance(s, network.sample_time)
+    return network
+
+
+def _generate(keys: dict[str, Any]) -> Network:
+    arguments = dict(keys["mass_array"])
+    if "plant" in keys:
+        raise InputError("cannot be combined with mass_array", "plant")
+    if not keys.get("continuous", True):
+        raise InputError("a mass array is continuous; remove this key", "continuous")
+    if "sample_time" in keys:
+        if arguments.setdefault("sample_time", keys["sample_time"]) != keys["sample_time"]:
+            raise InputError("differs from that of mass_array; state it once", "sample_time")
+        if keys["sample_time"] <= 0:
+            raise InputError("must be a positive number of seconds", "sample_time")
+    with under("mass_array"):
+        return mass_array(**arguments)
+
+
+def _subsystems(value: Any, matrices: Matrices) -> dict[str, dict[str, Any]]:
+    if isinstance(value, dict) and len(value) > MAX_SUBSYSTEMS:
+        raise InputError(f"has {len(value)} entries; the limit is {MAX_SUBSYSTEMS}")
+    readers = schema.subsystem_keys(matrices)
+    return by_name(lambda keys: record(keys, readers))(value)
+
+
+def _mass_array(value: Any, matrices: Matrices) -> dict[str, Any]:
+    bounds = schema.arrays(matrices, "initial_error_bound", "state_bound", "rate_bound")
+    readers: dict[str, Reader[Any]] = {
+        **dict.fromkeys(("rows", "columns"), integer),
+        "group": schema.pair,
+        "sensors": lambda value: each(text)(value) if isinstance(value, list) else text(value),
+        **schema.arrays(matrices, "masses", "spring", "damper", "error_bound", "noise_bound"),
+        **dict.fromkeys(("force_gain", "sample_time", "disturbance_bound"), number),
+        "removal": text,
+        **dict.fromkeys(("names", "unplugged"), each(text)),
+        **{key: optional(read) for key, read in bounds.items()},
+        "input_bound": optional(number),
+    }
+    return record(value, readers)
+
+
+def _plant(value: Any, matrices: Matrices) -> dict[str, dict[str, Any]]:
+    if isinstance(value, dict) and "D" in value:
+        cause = "outputs have no feed-through; a disturbance's D belongs under `subsystems`"
+        raise InputError(cause, "D")
+    readers = {**schema.arrays(matrices, "A", "B", "C"), "partition": by_name(each(integer))}
+    return split_plant(**record(value, readers, "A", "C", "partition"))
+
+
+def _design(value: Any) -> DesignOptions:
+    readers: dict[str, Reader[Any]] = {
+        "method": text,
+        "parent_outputs": optional(flag),
+        "coupling_norm": text,
+        "margin": number,
+        "decay_rate": optional(number),
+    }
+    return DesignOptions(**record(value, readers))
+
+
+def _simulation(value: Any, matrices: Matrices) -> dict[str, Any]:
+    def state(value: Any) -> tuple[float, ...]:
+        return tuple(np.ravel(matrices.read(value, "x0")).tolist())
+
+    def signal(value: Any) -> Signal:
+        return Signal(**record(value, dict.fromkeys(vars(Signal()), each(number))))
+
+    readers: dict[str, Reader[Any]] = {
+        "steps": integer,
+        "seed": integer,
+        "disturbance": text,
+        "disturbance_scale": number,
+        "dropout": number,
+        "physical": flag,
+        "input": signal,
+        "inputs": by_name(signal),
+        "initial_states": by_name(state),
+    }
+    return record(value, readers)
+
+
+def _schedule(value: Any, matrices: Matrices) -> tuple[Event, ...]:
+    if isinstance(value, list) and len(value) > MAX_EVENTS:
+        raise InputError(f"has {len(value)} events; the limit is {MAX_EVENTS}")
+    readers: dict[str, Reader[Any]] = {
+        "step": integer,
+        "plug_in": text,
+        "definition": lambda keys: record(keys, schema.newcomer_keys(matrices)),
+        "unplug": text,
+        "redesign": flag,
+        "force": flag,
+    }
+    return each(lambda event: _event(record(event, readers, "step")))(value)
+
+
+def _event(keys: dict[str, Any]) -> Event:
+    if ("plug_in" in keys) == ("unplug" in keys):
+        raise InputError("needs either plug_in or unplug")
+    for key, verb in (("definition", "plug_in"), ("redesign", "unplug"), ("force", "unplug")):
+        if key in keys and verb not in keys:
+            raise InputError(f"goes with {verb} only", key)
+    if "unplug" in keys:
+        change = Unplug(keys["unplug"], keys.get("redesign", False), keys.get("force", False))
+        return Event(keys["step"], change)
+    if "definition" not in keys:
+        return Event(keys["step"], PlugIn(keys["plug_in"]))
+    with under("definition"):
+        return Event(keys["step"], schema.newcomer(keys["plug_in"], keys["definition"]))

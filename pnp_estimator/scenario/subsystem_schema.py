@@ -1,0 +1,106 @@
+"""The keys of one subsystem, in a scenario file or in a request to plug it in."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.network import PlugIn
+from pnp_estimator.model.subsystem import Link, Subsystem
+from pnp_estimator.model.zonotope import Zonotope
+from pnp_estimator.scenario.matrices import Matrices
+from pnp_estimator.scenario.sensors_schema import read_sensors
+from pnp_estimator.scenario.values import (
+    Reader,
+    by_name,
+    each,
+    flag,
+    integer,
+    optional,
+    record,
+    require,
+    text,
+    under,
+)
+
+
+def arrays(matrices: Matrices, *keys: str) -> dict[str, Reader[Any]]:
+    """Return a reader for each of `keys`, which hold a number, a list, a matrix or a file."""
+    return {key: functools.partial(matrices.read, key=key) for key in keys}
+
+
+def subsystem_keys(matrices: Matrices) -> dict[str, Reader[Any]]:
+    """Return a reader for each argument of Subsystem. Links stay mappings, for `build`."""
+
+    def bound(key: str) -> Reader[Any]:
+        return functools.partial(_bound, key=key, matrices=matrices)
+
+    def link(value: Any) -> dict[str, Any]:
+        return record(value, {**arrays(matrices, "A", "A_self"), "use_output": flag})
+
+    label = each(lambda value: "" if value is None else text(value))
+    return {
+        **arrays(matrices, "A", "B", "C", "D", "initial_estimate"),
+        **{key: bound(key) for key in ("error_bound", "disturbance_bound", "noise_bound")},
+        **{
+            key: optional(bound(key))
+            for key in ("initial_error_bound", "state_bound", "rate_bound", "input_bound")
+        },
+        "disturbance_per_step": flag,
+        "plugged": flag,
+        "parents": by_name(link),
+        **dict.fromkeys(("state_names", "state_units", "output_names", "output_units"), label),
+        "grid_cells": each(pair),
+        "sensors": optional(read_sensors),
+    }
+
+
+def build(name: str, keys: Mapping[str, Any], base: Mapping[str, Any]) -> Subsystem:
+    """Return the subsystem with the arguments `base`, as far as `keys` does not override them."""
+    merged = {**base, **keys}
+    require(merged, "A", "C", "error_bound")
+    with under("parents"):
+        merged["parents"] = _links(keys.get("parents", {}), base.get("parents", {}))
+    return Subsystem(name, **merged)
+
+
+def newcomer(name: str, keys: Mapping[str, Any]) -> PlugIn:
+    """Return the change for a subsystem's keys plus `children`."""
+    with under("children"):
+        children = _links(keys.get("children", {}), {})
+    own = {key: value for key, value in keys.items() if key != "children"}
+    return PlugIn(name, build(name, own, {}), children)
+
+
+def newcomer_keys(matrices: Matrices) -> dict[str, Reader[Any]]:
+    readers = subsystem_keys(matrices)
+    return {**readers, "children": readers["parents"]}
+
+
+def pair(value: Any) -> tuple[int, ...]:
+    if len(result := each(integer)(value)) != 2 or not all(0 <= n < 2**31 for n in result):
+        raise InputError("must be two whole numbers from 0 up, for rows and columns")
+    return result
+
+
+def _links(given: Mapping[str, Mapping[str, Any]], base: Mapping[str, Link]) -> dict[str, Link]:
+    links = dict(base)
+    for name, keys in given.items():
+        with under(name):
+            merged = {**(vars(base[name]) if name in base else {}), **keys}
+            require(merged, "A")
+            links[name] = Link(**merged)
+    return links
+
+
+def _bound(value: Any, key: str, matrices: Matrices) -> Any:
+    if not isinstance(value, dict) or "file" in value:
+        return matrices.read(value, key)
+    generators = record(value, arrays(matrices, "generators"), "generators")["generators"]
+    if np.ndim(generators) == 1 and len(generators) > 1:
+        raise InputError("must be a list of rows, with one column per generator", "generators")
+    return Zonotope(generators)

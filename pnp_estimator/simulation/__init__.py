@@ -1,0 +1,1 @@
+"""The mass array, the simulated plant and the paper's experiments."""

@@ -1,0 +1,32 @@
+"""A simulated run in one process, as a stream of frames."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+
+from pnp_estimator.estimation.frame import Frame
+from pnp_estimator.estimation.network import EstimatorNetwork, Progress
+from pnp_estimator.model.scenario import Scenario
+from pnp_estimator.simulation.plant import SimulatedPlant
+
+
+def simulate(scenario: Scenario, *, progress: Progress = None) -> Iterator[Frame]:
+    """Yield one frame per step of the simulated plant, making the changes of the schedule.
+
+    Raises InfeasibleError if the network cannot start. `progress` is called with each design.
+    """
+    estimators = EstimatorNetwork(scenario.network, scenario.design, progress=progress)
+    plant = SimulatedPlant(scenario.network, scenario.simulation)
+    events, designs = deque(scenario.schedule), estimators.designs
+    for step in range(scenario.simulation.steps):
+        outcomes = []
+        for outcome in estimators.apply_due(events):
+            outcomes.append(outcome)
+            if outcome.changed:
+                plant.switch(estimators.network)
+                designs = estimators.designs
+        samples = plant.samples()
+        yield Frame(step, estimators.estimates, designs, plant.states, tuple(outcomes), samples)
+        estimators.step(samples)
+        plant.advance()

@@ -1,0 +1,125 @@
+"""What the monitor shows for given messages."""
+
+import math
+
+import numpy as np
+import pytest
+import yaml
+
+from pnp_estimator.nodes.clients.network_status import Liveliness, MemberStatus, NetworkStatus
+from pnp_estimator.nodes.monitor.drawing import BANNER, EXTENT, Drawing, Part, Reading
+from pnp_estimator.report.style import COLOURS, RED
+from pnp_estimator.shipped import CONFIG
+
+pytest.importorskip("rclpy")
+
+from diagnostic_msgs.msg import DiagnosticStatus
+from visualization_msgs.msg import Marker
+
+from pnp_estimator.msg import Heartbeat, Member, Topology, Verdict
+from pnp_estimator.nodes.monitor.diagnostics import diagnose
+from pnp_estimator.nodes.monitor.markers import Markers
+
+X = np.array([0.3, 9.0, -0.2, 9.0])
+BOUND = np.array([0.5, 7.0, 0.25, 7.0])
+
+
+def view(*, cells=True, now=1.0, **beat):
+    """Two masses side by side, whose estimators were heard at the times 0 and 1."""
+    members = []
+    for column, (name, parent) in enumerate(("ab", "ba")):
+        member = Member(name=name, token=name, plugged=True, parents=[parent])
+        member.error_bound, member.grid_cells = [1.0, 1.5] * 2, [0, column] * cells
+        design = Verdict(name=name, feasible=True, usage=0.12341)
+        fields = {"state": "active", "status": "certified", "share": 0.5, "design": design}
+        pulse = Liveliness(3.0, 0.0)
+        for time in (0.0, 1.0):
+            pulse.hear(Heartbeat(**fields | beat), time)
+        members.append(MemberStatus.of(member, pulse, now))
+    return NetworkStatus(Topology(members=[m.member for m in members]), "ready", tuple(members))
+
+
+def draw(network, reading):
+    shapes = Drawing(network.topology.members, 4.0).draw(network, dict.fromkeys("ab", reading))
+    return {(shape.owner, shape.part): shape for shape in shapes}
+
+
+def test_a_latched_message_alone_is_no_sign_of_life():
+    pulse = Liveliness(3.0, now=0.0)
+    pulse.hear("old", 0.1)
+    assert [pulse.absence(now) for now in (0.2, 3.2)] == ["unknown", "silent"]
+    pulse.hear("queued during a pause", 10.0)
+    assert pulse.absence(10.0)
+    pulse.hear("fresh", 11.0)
+    assert [pulse.absence(now) for now in (11.0, 14.1)] == ["", "silent"]
+
+
+def test_masses_estimates_and_boxes_share_one_scale():
+    truth = X + np.array([0.4, 0, -0.1, 0])
+    shapes = draw(view(), Reading(X, BOUND, "certified", 0.5, truth))
+    mass = shapes["a", Part.BODY].points[0]
+    metre = (shapes["b", Part.BODY].points[0] - mass)[0] / 4
+    for part, half in ((Part.BOUND, [0.5, 0.25]), (Part.ERROR_BOUND, [1, 1])):
+        box = (shapes["a", part].points - mass) / metre
+        np.testing.assert_allclose(box.max(axis=0), np.add([-0.4, 0.1], half))
+        np.testing.assert_allclose(box.min(axis=0), np.subtract([-0.4, 0.1], half))
+    assert shapes["a", Part.BOUND].colour == COLOURS["certified"]
+    assert shapes["a", Part.LABEL].text == "a\ncertified\n50 % of E"
+
+
+@pytest.mark.parametrize(
+    ("seen", "word", "level"),
+    [
+        ({"now": 4.5}, "silent", DiagnosticStatus.STALE),
+        ({"state": "inactive"}, "waiting", DiagnosticStatus.WARN),
+        ({"status": "stale"}, "stale", DiagnosticStatus.WARN),
+        ({"status": "converging", "share": 2.0}, "converging", DiagnosticStatus.WARN),
+        ({"status": "converging", "share": math.inf}, "no bound", DiagnosticStatus.ERROR),
+        ({"status": "inconsistent", "share": 9.0}, "inconsistent", DiagnosticStatus.ERROR),
+    ],
+)
+@pytest.mark.parametrize("cells", [True, False])
+def test_an_old_certified_estimate_is_not_shown_as_one(seen, word, level, cells):
+    network = view(cells=cells, **seen)
+    shapes = draw(network, Reading(X, BOUND, "certified", 0.5))
+    assert word in shapes["a", Part.LABEL].text
+    assert ("a", Part.BOUND) not in shapes
+    assert COLOURS["certified"] not in {shape.colour for shape in shapes.values()}
+    assert [entry.level for entry in diagnose(network, "/pnp")[1:]] == [level, level]
+
+
+def test_a_true_state_outside_the_bound_is_called_out():
+    shapes = draw(view(), Reading(X, BOUND, "certified", 0.5, X + np.array([0, 8, 0, 0])))
+    assert (shapes["a", Part.LABEL].text, shapes["a", Part.BOUND].colour) == (
+        "a\nbound broken",
+        RED,
+    )
+
+
+def test_an_uncertified_design_is_a_warning():
+    design = Verdict(name="a", feasible=False, reason="usage 1.2", usage=1.2001)
+    entry = diagnose(view(design=design), "/")[1]
+    assert (entry.name, entry.level) == ("/a/lse", DiagnosticStatus.WARN)
+    assert "not certified: usage 1.2" in entry.message
+    assert {pair.key: pair.value for pair in entry.values}["usage"] == "1.21"
+
+
+@pytest.mark.parametrize("cells", [True, False])
+@pytest.mark.parametrize(("x", "bound"), [(0, 0), (1, math.inf), (1e99, 1e30), (math.nan, 1)])
+def test_markers_keep_to_the_rules_of_rviz(cells, x, bound):
+    config = yaml.safe_load((CONFIG / "pnp.rviz").read_text())["Visualization Manager"]
+    maker = Markers(config["Global Options"]["Fixed Frame"], 1.5)
+    shapes = draw(view(cells=cells), Reading(np.full(4, x), np.full(4, bound), "converging", bound))
+    markers = maker.update(shapes.values()).markers
+    assert len({(marker.ns, marker.id) for marker in markers}) == len(markers)
+    assert {marker.ns for marker in markers} == {"a", "b", BANNER}
+    assert (("a", Part.BOUND) in shapes) == (cells and bound == 0)
+    for marker in markers:
+        points = [(p.x, p.y, p.z) for p in (marker.pose.position, *marker.points)]
+        assert np.abs(points).max() <= (EXTENT if x <= 1 else 1e4)
+        assert marker.scale.x > 0
+        assert (marker.pose.orientation.w, marker.color.a, marker.lifetime.sec) == (1, 1, 1)
+        assert marker.text if marker.type == Marker.TEXT_VIEW_FACING else marker.points
+        assert marker.type != Marker.LINE_LIST or len(marker.points) % 2 == 0
+    deleted = maker.update([]).markers
+    assert {(m.ns, m.id, m.action) for m in deleted} == {(*key, Marker.DELETE) for key in shapes}
