@@ -6,6 +6,7 @@ import contextlib
 import functools
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -58,7 +59,8 @@ def _path(model: LocalModel, options: DesignOptions) -> Path | None:
     s = model.subsystem
     sets = (s.error_bound, s.disturbance_bound, s.noise_bound)
     links = list(model.parents.values())
-    content = encode([_code_version(), options, model.A, s.C, model.D, sets, links])
+    search = replace(options, filter=None)  # The gains do not depend on the filter.
+    content = encode([_code_version(), search, model.A, model.C, model.D, sets, links])
     return Path(folder, hashlib.sha256(content.encode()).hexdigest()[:40] + ".json")
 
 

@@ -9,9 +9,17 @@ from pnp_estimator.model.network import Change, Network, PlugIn
 
 
 def touched(after: Network, change: Change) -> tuple[str, ...]:
-    """Return who needs a certificate for the network `after`: the newcomer and the children."""
+    """Return who needs a certificate for the network `after`: the newcomer and the children.
+
+    A definition may make a child's output see the newcomer. The child's own children can then no
+    longer use that output, so they need a certificate too.
+    """
     children = after.children(change.name)
-    return (change.name, *children) if isinstance(change, PlugIn) else children
+    if not isinstance(change, PlugIn):
+        return children
+    seeing = [i for i in children if i in change.children and change.children[i].C is not None]
+    grandchildren = [k for i in seeing for k in after.children(i)]
+    return tuple(dict.fromkeys((change.name, *children, *grandchildren)))
 
 
 def keeps_gains(change: Change) -> bool:

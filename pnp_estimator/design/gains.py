@@ -23,9 +23,10 @@ class Gains:
 
 
 def coupling_matrix(model: LocalModel, gains: Gains, parent: str) -> Array:
-    """Return ``A_ij + delta_ij L_ij C_j``."""
+    """Return ``A_ij + L_ii C_ij + delta_ij L_ij C_j``, by which the parent's error enters."""
     link = model.parents[parent]
-    return link.A + gains.parents[parent] @ link.advert.C if parent in gains.parents else link.A
+    A = link.A + gains.L @ link.C
+    return A + gains.parents[parent] @ link.advert.C if parent in gains.parents else A
 
 
 def parent_sources(model: LocalModel, gains: Gains) -> dict[str, Array]:
@@ -66,7 +67,7 @@ class ErrorDynamics:
     def of(cls, model: LocalModel, gains: Gains) -> ErrorDynamics:
         E = model.subsystem.error_bound
         scale = E.half_widths
-        A = model.A + gains.L @ model.subsystem.C
+        A = model.A + gains.L @ model.C
         sources = parent_sources(model, gains) | outside_sources(model, gains)
         return cls(
             A * scale / scale[:, None],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,8 +58,16 @@ def _carried_over(model: LocalModel, old: Gains, new: Mapping[str, Array]) -> Ga
 def _judge(
     model: LocalModel, gains: Gains, options: DesignOptions, *, kept_gain: bool = False
 ) -> Design:
+    gains = _on_trusted_outputs(model, gains)
     certificate = certify(model, gains)
-    return Design(model, gains, certificate, refusal(model, gains, certificate, options), kept_gain)
+    reason = refusal(model, gains, certificate, options)
+    return Design(model, gains, certificate, reason, kept_gain, options)
+
+
+def _on_trusted_outputs(model: LocalModel, gains: Gains) -> Gains:
+    """Return `gains` with zero columns for blind outputs, and for the parents' unusable ones."""
+    L_ij = {j: np.where(model.parents[j].advert.usable, L, 0.0) for j, L in gains.parents.items()}
+    return Gains(np.where(model.blind, 0.0, gains.L), {j: L for j, L in L_ij.items() if L.any()})
 
 
 def _cached_search(model: LocalModel, options: DesignOptions) -> Design:
@@ -78,7 +87,7 @@ def _search(model: LocalModel, options: DesignOptions) -> Design:
     scaled = ScaledModel.of(model)
     no_gain = Gains(np.zeros(model.subsystem.C.T.shape), {})
     if mode := hidden_mode(scaled.A, scaled.C, options.decay_rate or 1 - 1e-6):
-        return Design(model, no_gain, certify(model, no_gain), undetectable(model.subsystem, *mode))
+        return replace(_judge(model, no_gain, options), reason=undetectable(model.subsystem, *mode))
 
     designs = []
     for gains in _candidates(model, scaled, options):

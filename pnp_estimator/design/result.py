@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pnp_estimator.design.certificate import Certificate
 from pnp_estimator.design.gains import Gains
@@ -46,6 +46,7 @@ class Design:
     certificate: Certificate
     reason: str | None
     kept_gain: bool = False
+    options: DesignOptions = field(default_factory=DesignOptions)
 
     @property
     def feasible(self) -> bool:

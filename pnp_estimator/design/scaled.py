@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class ScaledModel:
             model.D @ s.disturbance_bound.generators,
             *(link.hold_error for link in model.parents.values()),
         )
-        own = _scaled_parent(model.A, Advert.of(s), scale)
+        own = _scaled_parent(model.A, replace(model.advert, C=model.C), scale)
         return cls(
             A=own.A,
             C=own.C,

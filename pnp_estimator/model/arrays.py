@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pnp_estimator.errors import InputError
 
 Array = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
 
 LARGEST = 1e100  # Products of three such numbers still fit a float.
 
@@ -45,6 +46,14 @@ def matrix(
         wanted = " x ".join("any" if size is None else str(size) for size in (rows, columns))
         raise InputError(f"must be a matrix of {wanted}, but is {_shape(array)}", key)
     return array
+
+
+def matrix_or_zero(value: ArrayLike, key: str, rows: int, columns: int) -> Array:
+    """Return `value` as a matrix, where a lone 0 stands for zeros of any shape."""
+    array = numbers(value, key)
+    if not array.any() and (array.ndim == 0 or array.size == rows * columns == 0):
+        array = np.zeros((rows, columns))
+    return matrix(array, key, rows, columns)
 
 
 def vector(value: ArrayLike, key: str, size: int) -> Array:

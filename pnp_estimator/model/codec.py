@@ -32,10 +32,15 @@ def decode(kind: type[T], text: str) -> T:
 
 def _plain(value: Any) -> object:
     if isinstance(value, np.ndarray):
-        return {"shape": value.shape, "data": value.ravel().tolist()}
+        key = "mask" if value.dtype == bool else "data"
+        return {"shape": value.shape, key: value.ravel().tolist()}
     if isinstance(value, np.generic):
         return value.item()
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {name: getattr(value, name) for name in _arguments(value)}
+
+
+def _arguments(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.init]
 
 
 @functools.cache
@@ -46,10 +51,16 @@ def _hints(kind: Any) -> dict[str, Any]:
 def _build(kind: Any, data: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        (inner,) = set(arguments) - {type(None)}
-        return None if data is None else _build(inner, data)
+        if data is None:
+            return None
+        kinds = [inner for inner in arguments if inner is not type(None)]
+        if len(kinds) > 1:  # Dataclasses, told apart by their fields.
+            kinds = [inner for inner in kinds if data.keys() == set(_arguments(inner))]
+        (inner,) = kinds
+        return _build(inner, data)
     if isinstance(data, dict) and origin is not Mapping and not dataclasses.is_dataclass(kind):
-        return np.array(data["data"], dtype=float).reshape(data["shape"])
+        key, dtype = ("mask", bool) if "mask" in data else ("data", float)
+        return np.array(data[key], dtype=dtype).reshape(data["shape"])
     if origin is Mapping:
         return {key: _build(arguments[1], item) for key, item in data.items()}
     if origin is tuple:

@@ -30,9 +30,12 @@ def discretise(problem: LocalProblem) -> LocalModel:
             error = scale * _hold_error(own * scale.T / scale, rates / scale, T)
             if not (np.abs(error) < LARGEST).all():
                 raise InputError("is too stiff to bound the hold error", s.name, "A")
-        parents[j] = Coupling(hold @ link.A, link.use_output, advert, error)
+        C = np.zeros((len(s.C), link.A.shape[1])) if link.C is None else link.C
+        C = np.where(problem.blind[:, None], 0.0, C)
+        parents[j] = Coupling(hold @ link.A, link.use_output, advert, error, C)
     D = s.D if s.disturbance_per_step else hold @ s.D
-    return LocalModel(s, A, hold @ s.B, D, parents, T, problem.continuous)
+    rounding = np.zeros((n, n + s.B.shape[1] + sum(k.A.shape[1] for k in parents.values())))
+    return LocalModel(s, A, hold @ s.B, D, parents, T, problem.continuous, problem.blind, rounding)
 
 
 def zero_order_hold(A: Array, T: float) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.model.arrays import matrix
-from pnp_estimator.model.local import Advert, LocalProblem
+from pnp_estimator.model.local import Advert, LocalProblem, outputs_seeing
 from pnp_estimator.model.names import check_name, ros_token
 from pnp_estimator.model.subsystem import Link, Subsystem
+from pnp_estimator.model.subsystem_parts import fitted_link
 
 MAX_SUBSYSTEMS = 4096
 
@@ -63,7 +63,7 @@ class Network:
             tokens[token] = s.name
         sizes = {s.name: len(s.A) for s in given}
         vars(self).update(
-            subsystems=tuple(_fitted(s, sizes, bool(continuous)) for s in given),
+            subsystems=tuple(_fitted(s, sizes) for s in given),
             sample_time=float(sample_time),
             continuous=bool(continuous),
         )
@@ -108,12 +108,13 @@ class Network:
 
     def local(self, name: str) -> LocalProblem:
         """Return all that the estimator of `name` gets to see."""
-        parents = self.parents(name)
+        s, parents = self[name], self.parents(name)
         return LocalProblem(
-            replace(self[name], parents=parents),
-            {j: Advert.of(self[j]) for j in parents},
+            replace(s, parents=parents),
+            {j: Advert.of(self[j], self.sample_time, self.continuous) for j in parents},
             self.sample_time,
             self.continuous,
+            blind=outputs_seeing(s, s.parents.keys() - parents.keys()),
         )
 
     def after(self, change: Change) -> Network:
@@ -153,29 +154,33 @@ class Network:
             elif name in s.parents:
                 others = {j: link for j, link in s.parents.items() if j != name}
                 subsystems[s.name] = replace(s, parents=others)
-        return replace(self, subsystems=tuple(subsystems.values()))
+        grown = replace(self, subsystems=tuple(subsystems.values()))
+        for s in self.subsystems:
+            if name in s.parents and s.name != name:
+                _check_still_seen(s, grown[s.name], name)
+        return grown
 
 
-def _fitted(s: Subsystem, sizes: Mapping[str, int], continuous: bool) -> Subsystem:
+def _check_still_seen(before: Subsystem, after: Subsystem, parent: str) -> None:
+    """Refuse a definition of `parent` that would turn a relative sensor into an absolute one."""
+    lost = outputs_seeing(before, [parent]) & ~outputs_seeing(after, {parent} & set(after.parents))
+    if lost.any():
+        output = before.output_names[lost.argmax()]
+        cause = f"its output {output} sees {parent}, so the definition needs this link with its C"
+        raise InputError(cause, "children", before.name)
+
+
+def _fitted(s: Subsystem, sizes: Mapping[str, int]) -> Subsystem:
     """Check a subsystem against the others, and give its links' matrices their shapes."""
-    if s.rate_bound is not None and not continuous:
-        raise InputError("needs `continuous: true`", "subsystems", s.name, "rate_bound")
-    n, reshaped = len(s.A), {}
+    links = {}
     for j, link in s.parents.items():
         try:
             if j not in sizes:
                 raise InputError(_unknown(j, sizes))
-            if link.A.shape != (n, sizes[j]) or (
-                link.A_self is not None and link.A_self.shape != (n, n)
-            ):
-                reshaped[j] = Link(
-                    matrix(link.A, "A", n, sizes[j]),
-                    A_self=None if link.A_self is None else matrix(link.A_self, "A_self", n, n),
-                    use_output=link.use_output,
-                )
+            links[j] = fitted_link(link, len(s.A), len(s.C), sizes[j])
         except InputError as error:
             raise error.under("subsystems", s.name, "parents", j) from None
-    return replace(s, parents={**s.parents, **reshaped}) if reshaped else s
+    return s if links == s.parents else replace(s, parents=links)
 
 
 def _unknown(name: str, known: Iterable[str]) -> str:

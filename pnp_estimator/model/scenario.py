@@ -26,14 +26,22 @@ class DesignOptions:
     coupling_norm: str = "frobenius"
     margin: float = 1e-3
     decay_rate: float | None = None
+    filter: str | None = None
 
     def __post_init__(self) -> None:
         _one_of(self.method, "method", "direct", "lq")
         _one_of(self.coupling_norm, "coupling_norm", "frobenius", "l1")
+        if self.filter is not None:
+            _one_of(self.filter, "filter", "adaptive", "fixed")
         if not 0 <= self.margin <= 1:
             raise InputError("must lie between 0 and 1", "margin")
         if self.decay_rate is not None and not 0 < self.decay_rate < 1:
             raise InputError("must lie strictly between 0 and 1", "decay_rate")
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the adaptive filter runs beside the paper's estimator. By default not for lq."""
+        return self.method != "lq" if self.filter is None else self.filter == "adaptive"
 
     def may_use_output(self, link_allows: bool) -> bool:
         """Return delta_ij: `parent_outputs`, where it is set, overrules the link."""

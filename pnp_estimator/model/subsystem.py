@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,32 +13,23 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.arrays import Array, matrix, numbers, vector
 from pnp_estimator.model.names import check_name
 from pnp_estimator.model.sensors import Sensors
-from pnp_estimator.model.zonotope import Bound, Zonotope, bound
+from pnp_estimator.model.subsystem_parts import (
+    Joint,
+    Link,
+    OperatingPoint,
+    Outliers,
+    checked_joints,
+    checked_outliers,
+    checked_point,
+)
+from pnp_estimator.model.zonotope import Bound, Limits, Range, Zonotope, bound, limits
+
+__all__ = ["Joint", "Link", "OperatingPoint", "Outliers", "Subsystem"]
 
 MAX_STATES = 64
 MAX_SIGNALS = 256
 
-
-@dataclass(frozen=True, eq=False, init=False)
-class Link:
-    """How a parent acts on a subsystem.
-
-    `A` is A_ij. `A_self` is added to the subsystem's own A while the link exists. `use_output` is
-    delta_ij: whether the estimator may use the parent's y.
-    """
-
-    A: Array
-    A_self: Array | None
-    use_output: bool
-
-    def __init__(
-        self, A: ArrayLike, *, A_self: ArrayLike | None = None, use_output: bool = True
-    ) -> None:
-        vars(self).update(
-            A=numbers(A, "A"),
-            A_self=None if A_self is None else numbers(A_self, "A_self"),
-            use_output=bool(use_output),
-        )
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -58,9 +50,9 @@ class Subsystem:
     noise_bound: Zonotope
     initial_estimate: Array
     initial_error_bound: Zonotope | None
-    state_bound: Zonotope | None
+    state_bound: Range | Zonotope | None
     rate_bound: Zonotope | None
-    input_bound: Zonotope | None
+    input_bound: Range | Zonotope | None
     disturbance_per_step: bool
     plugged: bool
     parents: Mapping[str, Link]
@@ -70,6 +62,10 @@ class Subsystem:
     output_units: tuple[str, ...]
     grid_cells: tuple[tuple[int, int], ...]
     sensors: Sensors | None
+    feedthrough: Array
+    operating_point: OperatingPoint | None
+    outliers: Outliers | None
+    joints: tuple[Joint, ...]
 
     def __init__(
         self,
@@ -82,11 +78,11 @@ class Subsystem:
         D: ArrayLike | None = None,
         disturbance_bound: Bound = 0.0,
         noise_bound: Bound = 0.0,
-        initial_estimate: ArrayLike = 0.0,
+        initial_estimate: ArrayLike | None = None,
         initial_error_bound: Bound | None = None,
-        state_bound: Bound | None = None,
+        state_bound: Limits | None = None,
         rate_bound: Bound | None = None,
-        input_bound: Bound | None = None,
+        input_bound: Limits | None = None,
         disturbance_per_step: bool = False,
         plugged: bool = True,
         parents: Mapping[str, Link] | None = None,
@@ -96,6 +92,10 @@ class Subsystem:
         output_units: Sequence[str] = (),
         grid_cells: Sequence[tuple[int, int]] = (),
         sensors: Sensors | None = None,
+        feedthrough: ArrayLike = 0.0,
+        operating_point: OperatingPoint | Mapping[str, ArrayLike] | None = None,
+        outliers: Outliers | Mapping[str, int] | None = None,
+        joints: Sequence[Joint | Mapping[str, Any]] = (),
     ) -> None:
         check_name(name)
         A = numbers(A, "A")
@@ -114,6 +114,11 @@ class Subsystem:
         def optional(value: Bound | None, key: str, size: int) -> Zonotope | None:
             return None if value is None else bound(value, key, size)
 
+        F = numbers(feedthrough, "feedthrough")
+        point = _part("operating_point", checked_point, operating_point, n, m, p)
+        if initial_estimate is None:
+            initial_estimate = point.x if point else 0.0
+        states = _labels(state_names or [f"x{i}" for i in range(n)], "state_names", n)
         vars(self).update(
             name=name,
             A=matrix(A, "A", n, n),
@@ -125,18 +130,22 @@ class Subsystem:
             noise_bound=bound(noise_bound, "noise_bound", p),
             initial_estimate=vector(initial_estimate, "initial_estimate", n),
             initial_error_bound=optional(initial_error_bound, "initial_error_bound", n),
-            state_bound=optional(state_bound, "state_bound", n),
+            state_bound=None if state_bound is None else limits(state_bound, "state_bound", n),
             rate_bound=optional(rate_bound, "rate_bound", n),
-            input_bound=optional(input_bound, "input_bound", m),
+            input_bound=None if input_bound is None else limits(input_bound, "input_bound", m),
             disturbance_per_step=bool(disturbance_per_step),
             plugged=bool(plugged),
             parents=dict(sorted((parents or {}).items())),
-            state_names=_labels(state_names or [f"x{i}" for i in range(n)], "state_names", n),
+            state_names=states,
             state_units=_labels(state_units or [""] * n, "state_units", n),
             output_names=_labels(output_names or [f"y{i}" for i in range(p)], "output_names", p),
             output_units=_labels(output_units or [""] * p, "output_units", p),
             grid_cells=tuple((int(row), int(column)) for row, column in grid_cells),
             sensors=sensors,
+            feedthrough=matrix(F if F.any() else np.zeros((p, m)), "feedthrough", p, m),
+            operating_point=point,
+            outliers=_part("outliers", checked_outliers, outliers),
+            joints=_part("joints", checked_joints, joints, states) or (),
         )
         self._check()
 
@@ -158,6 +167,26 @@ class Subsystem:
                     raise InputError(f"needs {count} entries, has {len(channels)}", "sensors", key)
 
     @property
+    def x0(self) -> Array:
+        """The state of the operating point."""
+        return self.operating_point.x if self.operating_point else np.zeros(len(self.A))
+
+    @property
+    def u0(self) -> Array:
+        """The input of the operating point."""
+        return self.operating_point.u if self.operating_point else np.zeros(self.B.shape[1])
+
+    @property
+    def state_centre(self) -> Array:
+        """The point around which `state_bound` lies, in absolute values."""
+        return self.state_bound.centre if isinstance(self.state_bound, Range) else self.x0
+
+    @property
+    def input_centre(self) -> Array:
+        """The point around which `input_bound` lies, in absolute values."""
+        return self.input_bound.centre if isinstance(self.input_bound, Range) else self.u0
+
+    @property
     def start_set(self) -> Zonotope:
         """Where the error lies at the start: `initial_error_bound`, or else E."""
         return self.initial_error_bound or self.error_bound
@@ -166,6 +195,13 @@ class Subsystem:
     def starts_known(self) -> bool:
         """Whether a real plant is taken to start in `start_set`, rather than in `state_bound`."""
         return self.initial_error_bound is not None or self.state_bound is None
+
+
+def _part(key: str, check: Callable[..., T], value: Any, *sizes: Any) -> T | None:
+    try:
+        return None if value is None else check(value, *sizes)
+    except InputError as error:
+        raise error.under(key) from None
 
 
 def _labels(labels: Sequence[str], key: str, count: int) -> tuple[str, ...]:

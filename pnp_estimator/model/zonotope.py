@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -91,11 +92,31 @@ class Zonotope:
         return self.generators @ np.sign(np.asarray(direction) @ self.generators)
 
 
+@dataclass(frozen=True, eq=False, init=False)
+class Range(Zonotope):
+    """The box from `min` to `max`. As a Zonotope, it is that box moved from `centre` to zero."""
+
+    generators: Array = field(init=False, repr=False)
+    min: Array
+    max: Array
+
+    def __init__(self, min: Array, max: Array) -> None:
+        vars(self).update(min=min, max=max)
+        super().__init__(np.diag(np.maximum(max - self.centre, self.centre - min)))
+
+    @property
+    def centre(self) -> Array:
+        return (self.min + self.max) / 2
+
+
 Bound = Zonotope | ArrayLike
+Limits = Bound | Mapping[str, ArrayLike]
 
 
 def bound(value: Bound, key: str, size: int) -> Zonotope:
     """Return the set that a number, a list of half-widths or a Zonotope stands for."""
+    if isinstance(value, Mapping | Range):
+        raise InputError("lies around zero; only state_bound and input_bound take min and max", key)
     if isinstance(value, Zonotope):
         if (rows := len(value.generators)) != size:
             raise InputError(f"the generators must have {size} rows, but have {rows}", key)
@@ -104,3 +125,20 @@ def bound(value: Bound, key: str, size: int) -> Zonotope:
     if (widths < 0).any():
         raise InputError("half-widths cannot be negative", key)
     return Zonotope(np.diag(widths))
+
+
+def limits(value: Limits, key: str, size: int) -> Zonotope:
+    """Return the set of a bound that may also be a mapping with `min` and `max`."""
+    if isinstance(value, Range):
+        value = {"min": value.min, "max": value.max}
+    if not isinstance(value, Mapping):
+        return bound(value, key, size)
+    try:
+        if value.keys() != {"min", "max"}:
+            raise InputError("needs both min and max, and no other key")
+        low, high = (vector(value[end], end, size) for end in ("min", "max"))
+        if (wrong := np.flatnonzero(low > high)).size:
+            raise InputError(f"min {low[wrong[0]]:g} lies above max {high[wrong[0]]:g}")
+    except InputError as error:
+        raise error.under(key) from None
+    return Range(low, high)

@@ -12,7 +12,7 @@ import yaml
 from pnp_estimator.model.network import PlugIn
 from pnp_estimator.model.scenario import Event, Scenario
 from pnp_estimator.model.subsystem import Link, Subsystem
-from pnp_estimator.model.zonotope import Zonotope
+from pnp_estimator.model.zonotope import Range, Zonotope
 from pnp_estimator.scenario.schema import FORMAT
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -70,6 +70,8 @@ def _definition(plug_in: PlugIn) -> dict[str, Any]:
 def _subsystem(s: Subsystem) -> dict[str, Any]:
     bare = Subsystem(s.name, A=s.A, C=s.C, error_bound=1.0, D=s.D)
     defaults = {**_fields(bare), "D": _plain(np.eye(len(s.A)))}
+    defaults["feedthrough"] = _plain(np.zeros(s.feedthrough.shape))
+    defaults["initial_estimate"] = _plain(s.x0)
     return _without(s, defaults, "A", "C", "error_bound")
 
 
@@ -96,13 +98,15 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Range):
+        return {"min": _plain(value.min), "max": _plain(value.max)}
     if isinstance(value, Zonotope):
         box = np.diag(value.half_widths)
         if box.shape == value.generators.shape and box.tobytes() == value.generators.tobytes():
             return _plain(value.half_widths)
         return {"generators": _plain(value.generators)}
     if isinstance(value, Link):
-        return _without(value, {"A_self": None, "use_output": True})
+        return _without(value, {"A_self": None, "use_output": True, "C": None})
     if dataclasses.is_dataclass(value):
         defaults: dict[str, Any] = {
             field.name: {} if field.default_factory is dict else _plain(field.default)

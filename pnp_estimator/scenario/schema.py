@@ -78,8 +78,9 @@ def _network(keys: dict[str, Any]) -> Network:
     if "mass_array" in keys:
         array = _generate(keys)
         keys = {**keys, "sample_time": array.sample_time, "continuous": True}
+        derived = ("name", "feedthrough", "initial_estimate")  # Their defaults follow other keys.
         generated = {
-            s.name: {key: value for key, value in vars(s).items() if key != "name"}
+            s.name: {key: value for key, value in vars(s).items() if key not in derived}
             for s in array.subsystems
         }
     require(keys, "sample_time", *(() if generated else ("subsystems",)))
@@ -153,6 +154,7 @@ def _design(value: Any) -> DesignOptions:
         "coupling_norm": text,
         "margin": number,
         "decay_rate": optional(number),
+        "filter": optional(text),
     }
     return DesignOptions(**record(value, readers))
 

@@ -40,11 +40,11 @@ def subsystem_keys(matrices: Matrices) -> dict[str, Reader[Any]]:
         return functools.partial(_bound, key=key, matrices=matrices)
 
     def link(value: Any) -> dict[str, Any]:
-        return record(value, {**arrays(matrices, "A", "A_self"), "use_output": flag})
+        return record(value, {**arrays(matrices, "A", "A_self", "C"), "use_output": flag})
 
     label = each(lambda value: "" if value is None else text(value))
     return {
-        **arrays(matrices, "A", "B", "C", "D", "initial_estimate"),
+        **arrays(matrices, "A", "B", "C", "D", "feedthrough", "initial_estimate"),
         **{key: bound(key) for key in ("error_bound", "disturbance_bound", "noise_bound")},
         **{
             key: optional(bound(key))
@@ -56,6 +56,9 @@ def subsystem_keys(matrices: Matrices) -> dict[str, Reader[Any]]:
         **dict.fromkeys(("state_names", "state_units", "output_names", "output_units"), label),
         "grid_cells": each(pair),
         "sensors": optional(read_sensors),
+        "operating_point": optional(lambda value: record(value, arrays(matrices, "x", "u", "y"))),
+        "outliers": optional(_outliers),
+        "joints": each(_joint),
     }
 
 
@@ -92,15 +95,31 @@ def _links(given: Mapping[str, Mapping[str, Any]], base: Mapping[str, Link]) -> 
     for name, keys in given.items():
         with under(name):
             merged = {**(vars(base[name]) if name in base else {}), **keys}
-            require(merged, "A")
+            if not merged.keys() & {"A", "C"}:
+                raise InputError("lacks the key A, or C if only an output sees that parent")
             links[name] = Link(**merged)
     return links
+
+
+def _outliers(value: Any) -> dict[str, int]:
+    return record(value, {"at_most": integer, "within": integer}, "at_most", "within")
+
+
+def _joint(value: Any) -> dict[str, Any]:
+    def state(value: Any) -> int | str:
+        return integer(value) if text(value).isdecimal() else text(value)
+
+    return record(value, {"name": text, "position": state, "velocity": state}, "name")
 
 
 def _bound(value: Any, key: str, matrices: Matrices) -> Any:
     if not isinstance(value, dict) or "file" in value:
         return matrices.read(value, key)
-    generators = record(value, arrays(matrices, "generators"), "generators")["generators"]
+    keys = record(value, arrays(matrices, "generators", "min", "max"))
+    if keys.keys() & {"min", "max"}:
+        return keys
+    require(keys, "generators")
+    generators = keys["generators"]
     if np.ndim(generators) == 1 and len(generators) > 1:
         raise InputError("must be a list of rows, with one column per generator", "generators")
     return Zonotope(generators)

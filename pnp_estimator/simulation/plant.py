@@ -6,9 +6,12 @@ import zlib
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pnp_estimator.model.arrays import Array
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.arrays import Array, vector
 from pnp_estimator.model.discretise import discretise
+from pnp_estimator.model.local import LocalModel, LocalProblem
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.scenario import SimulationOptions
 from pnp_estimator.model.subsystem import Subsystem
@@ -21,19 +24,25 @@ class _Part:
 
     def __init__(self, s: Subsystem, options: SimulationOptions, step: int) -> None:
         self._subsystem, self._options = s, options
+        self.x0, self.u0 = s.x0, s.u0
         self._rng = np.random.default_rng([options.seed, zlib.crc32(s.name.encode()), step])
         start = s.start_set.generators
         self.x = s.initial_estimate + start @ self._draw(1, start.shape[1])[0]
         if s.name in options.initial_states:
             self.x = np.array(options.initial_states[s.name], dtype=float)
         self._first = self._end = step
+        self.driven: Array | None = None
 
     def signals(self, step: int) -> tuple[Array, Array, Array]:
         """Return u, w and the sensor noise, which is NaN where a measurement drops out."""
         if step >= self._end:
             self._refill(step)
         index = step - self._first
-        return self._u[index], self._w[index], self._v[index]
+        return (
+            self._u[index] if self.driven is None else self.driven,
+            self._w[index],
+            self._v[index],
+        )
 
     def _draw(self, *shape: int) -> Array:
         numbers = self._rng.uniform(-1, 1, shape)
@@ -44,9 +53,7 @@ class _Part:
         self._first, self._end = step, step + _BATCH
         signal = options.inputs.get(s.name, options.input)
         angle = np.arange(step, self._end)[:, None] * np.array(signal.frequency) + signal.phase
-        self._u = (
-            np.zeros((_BATCH, s.B.shape[1])) + signal.offset + signal.amplitude * np.sin(angle)
-        )
+        self._u = s.u0 + signal.offset + signal.amplitude * np.sin(angle)
         on = float(options.disturbance != "none")
         W, V = s.disturbance_bound.generators, s.noise_bound.generators
         self._w = on * options.disturbance_scale * self._draw(_BATCH, W.shape[1]) @ W.T
@@ -61,7 +68,7 @@ class SimulatedPlant:
         self.step = 0
         self._options = options
         self._parts: dict[str, _Part] = {}
-        self._matrices: dict[str, tuple[tuple[str, ...], Array]] = {}
+        self._models: dict[str, tuple[LocalModel, Array]] = {}
         self.switch(network)
 
     @property
@@ -75,35 +82,52 @@ class SimulatedPlant:
             name: self._parts.get(name) or _Part(network[name], self._options, self.step)
             for name in network.plugged
         }
-        known, self._matrices = self._matrices, {}
+        known, self._models = self._models, {}
         for name in network.plugged:
-            parents = tuple(network.parents(name))
-            if name not in known or known[name][0] != parents:
-                model = discretise(network.local(name))
+            problem = network.local(name)
+            if name not in known or not _same_links(known[name][0], problem):
+                model = discretise(problem)
                 blocks = [model.A, model.B, model.D, *(k.A for k in model.parents.values())]
-                known[name] = parents, np.hstack(blocks)
-            self._matrices[name] = known[name]
+                known[name] = model, np.hstack(blocks)
+            self._models[name] = known[name]
         if self._options.physical and network.plugged:
             self._whole = _whole_plant(network)
 
+    def drive(self, name: str, u: ArrayLike | None) -> None:
+        """Give `name` the absolute input `u` from this step on. None goes back to its sine."""
+        if name not in self._parts:
+            raise InputError("is not plugged in", name)
+        size = self.network[name].B.shape[1]
+        self._parts[name].driven = None if u is None else vector(u, "u", size)
+
     def samples(self) -> dict[str, tuple[Array, Array]]:
-        """Return u and y of every plugged subsystem at this step."""
-        samples = {}
+        """Return u and y of every plugged subsystem at this step. A blind output is NaN."""
+        samples, deviations = {}, self._deviations()
         for name, part in self._parts.items():
+            model = self._models[name][0]
             u, _, v = part.signals(self.step)
-            samples[name] = u, self.network[name].C.dot(part.x) + v
+            y = model.y0 + model.C.dot(deviations[name]) + v
+            y += model.subsystem.feedthrough.dot(u - part.u0)
+            for j, link in model.parents.items():
+                y += link.C.dot(deviations[j])
+            y[model.blind] = np.nan
+            samples[name] = u, y
         return samples
 
     def advance(self) -> None:
-        states = self.states
-        if self._options.physical and states:
+        if self._options.physical and self._parts:
             self._integrate()
         else:
+            deviations = self._deviations()
             for name, part in self._parts.items():
-                parents, matrix = self._matrices[name]
+                model, matrix = self._models[name]
                 u, w, _ = part.signals(self.step)
-                part.x = matrix.dot(np.concatenate([part.x, u, w, *[states[j] for j in parents]]))
+                held = [deviations[name], u - part.u0, w, *[deviations[j] for j in model.parents]]
+                part.x = part.x0 + matrix.dot(np.concatenate(held))
         self.step += 1
+
+    def _deviations(self) -> dict[str, Array]:
+        return {name: part.x - part.x0 for name, part in self._parts.items()}
 
     def _integrate(self) -> None:
         """Integrate the coupled plant exactly over one sample, with only u and w held."""
@@ -113,14 +137,19 @@ class SimulatedPlant:
         for name, part in self._parts.items():
             s = self.network[name]
             u, w, _ = part.signals(self.step)
-            forces.append(s.B @ u + (0 if s.disturbance_per_step else s.D @ w))
+            forces.append(s.B @ (u - part.u0) + (0 if s.disturbance_per_step else s.D @ w))
             kicks.append(s.D @ w if s.disturbance_per_step else np.zeros(len(s.A)))
         matrix, scale = self._whole
-        z = np.concatenate([*self.states.values(), *forces]) / np.tile(scale, 2)
+        z = np.concatenate([*self._deviations().values(), *forces]) / np.tile(scale, 2)
         z = matrix @ z if isinstance(matrix, np.ndarray) else expm_multiply(matrix, z)
         x = z[: len(scale)] * scale + np.concatenate(kicks)
         for part in self._parts.values():
-            part.x, x = x[: len(part.x)], x[len(part.x) :]
+            part.x, x = part.x0 + x[: len(part.x)], x[len(part.x) :]
+
+
+def _same_links(model: LocalModel, problem: LocalProblem) -> bool:
+    same_parents = model.parents.keys() == problem.adverts.keys()
+    return same_parents and np.array_equal(model.blind, problem.blind)
 
 
 def _whole_plant(network: Network) -> tuple[Any, Array]:

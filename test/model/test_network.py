@@ -42,7 +42,6 @@ def test_a_definition_can_be_repeated_but_not_replaced_while_it_is_plugged():
         (lambda: scalar("a", error_bound=0), "error_bound: must have a positive width"),
         (lambda: scalar("a", parents={"a": Link(1)}), "its own parent"),
         (lambda: Network([scalar("1"), scalar("s_1")], sample_time=1), "the name is taken"),
-        (lambda: Network([scalar("a", rate_bound=1)], sample_time=1), "needs `continuous"),
         (lambda: Network([scalar("a")], sample_time=0), "sample_time: must be a positive"),
         (lambda: pair().after(PlugIn("c", scalar("c"), {"a": Link([1, 2])})), "a.parents.c.A"),
         (lambda: pair().after(PlugIn("c", scalar("c", parents={"bb": Link(1)}))), "mean b"),

@@ -69,7 +69,7 @@ class Streams:
         )
         s = design.model.subsystem
         self._name, self.malformed = s.name, 0
-        self._estimate = msg.Estimate(advert=Advert.of(s).digest)
+        self._estimate = msg.Estimate(advert=design.model.advert.digest)
         self._state = Float64MultiArray()
         self._state.layout.dim = [
             MultiArrayDimension(label="estimate,bound", size=2, stride=2 * len(s.A)),
