@@ -20,3 +20,10 @@ uint64 dropped       # Messages thrown away: duplicate, late, out of sequence or
 uint64 missed        # Steps taken without some of their data.
 uint32 designs       # Designs that this node has run.
 Verdict design       # Of the design in force.
+
+float64[] residual_use  # By output: the largest share of its allowed residual that it used lately.
+float64 delay        # Seconds from a sample's arrival to its estimate: the longest of the last second.
+string behind        # Why it does not keep up with its samples. Otherwise empty.
+uint64 carried       # Steps taken from an earlier estimate of a parent, widened to that step.
+uint64 made          # The latest plug change that it has made; 0 for none.
+uint64 serial        # The highest that it has had in a Command.
