@@ -24,6 +24,7 @@ COMMANDS = {
     "simulate": "run plant and estimators in one process (no ROS)",
     "replay": "estimate from a recorded log (no ROS)",
     "experiments": "draw the paper's four experiments (no ROS)",
+    "extras": "install cvxpy and rosbags for this package alone (no ROS)",
 }
 _NEEDS_ROS = ("rclpy", "pnp_estimator.msg", "pnp_estimator.srv")
 

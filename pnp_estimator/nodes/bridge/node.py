@@ -13,6 +13,7 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.codec import decode
 from pnp_estimator.model.sensors import Sensors
 from pnp_estimator.nodes.bridge.sensor_topic import SensorTopic
+from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import packed, set_stamp
 from pnp_estimator.nodes.ros.parameters import declare, names
 from pnp_estimator.nodes.ros.runtime import Notes, Runtime, every, serve
@@ -69,7 +70,7 @@ class Bridge(Node):
         self._deadline = declare(
             self, "start_timeout", 10.0, "Seconds to wait for all topics and estimators at first."
         )
-        self._note = Notes(self)
+        self._note, self._time = Notes(self), RosClock(self)
         self._topology = msg.Topology(state=msg.Topology.STARTING)
         self._ports: dict[str, _Port] = {}
         self._topics: dict[tuple[str, str], SensorTopic] = {}
@@ -84,8 +85,7 @@ class Bridge(Node):
     @property
     def _now(self) -> int:
         """The clock by which a step waits for its values. It stands while a simulation does."""
-        clock = self.get_clock()
-        return int(clock.now().nanoseconds) if clock.ros_time_is_active else self._listened
+        return self._time.now() if self._time.simulated else self._listened
 
     def _on_topology(self, topology: msg.Topology) -> None:
         self._topology, old, self._ports = topology, self._ports, {}
@@ -110,7 +110,8 @@ class Bridge(Node):
             self._topics.pop(key).close()
         for key in sorted(self._users.keys() - known):
             try:
-                self._topics[key] = SensorTopic(self, *key, functools.partial(self._hear, key))
+                hear = functools.partial(self._hear, key)
+                self._topics[key] = SensorTopic(self, self._time, *key, hear)
             except InputError as error:
                 self.get_logger().error(f"{self._users[key][0].member.name}: {error}")
 

@@ -12,6 +12,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from pnp_estimator.errors import InputError
+from pnp_estimator.nodes.ros.clock import RosClock
 
 # Best effort matches every publisher, and never waits for a value that would come too late.
 _SENSORS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -42,7 +43,10 @@ class SensorTopic:
     Raises InputError for a type that is not installed, or a topic that ROS refuses.
     """
 
-    def __init__(self, node: Node, topic: str, kind: str, hear: Callable[[Any, int], None]) -> None:
+    def __init__(
+        self, node: Node, clock: RosClock, topic: str, kind: str, hear: Callable[[Any, int], None]
+    ) -> None:
+        self._clock = clock
         self._node, self._kind, self._hear, self._delay = node, kind, hear, Delay()
         message_type = _installed(kind)
         try:
@@ -59,10 +63,9 @@ class SensorTopic:
         self._node.destroy_subscription(self._subscription)
 
     def _on(self, message: Any, info: dict[str, int]) -> None:
-        clock, sent = self._node.get_clock(), info["source_timestamp"]
-        now = clock.now().nanoseconds
+        now, sent = self._clock.now(), info["source_timestamp"]
         delay = self._delay(sent, time.time_ns()) if sent else 0
-        if clock.ros_time_is_active:
+        if self._clock.simulated:
             self._hear(message, now if delay <= _SIMULATED_AGE else 0)
         else:
             self._hear(message, now - delay)

@@ -7,6 +7,7 @@ import functools
 import os
 import signal
 import subprocess
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +23,7 @@ from pnp_estimator.nodes.manager.journal import Journal, Started
 from pnp_estimator.nodes.manager.peer import Deadlines, Peer
 from pnp_estimator.nodes.ros.runtime import Runtime
 from pnp_estimator.nodes.ros.topics import subscribers, under
-from pnp_estimator.nodes.startup.processes import lse_process
+from pnp_estimator.nodes.startup.processes import inherited_arguments, lse_process
 from pnp_estimator.nodes.startup.signals import started_at
 
 T = TypeVar("T")
@@ -82,7 +83,8 @@ class NodeRegistry:
             peer.appear(gone=lambda: not self.runs(name))
 
     def start(self, name: str) -> None:
-        process = lse_process([name], self._node.get_namespace(), patience=self._patience)
+        namespace, inherited = self._node.get_namespace(), inherited_arguments(sys.argv)
+        process = lse_process([name], namespace, inherited, patience=self._patience)
         child = self._children[name] = subprocess.Popen(process.command, stdin=subprocess.DEVNULL)
         self._journal.note_process(name, Started(child.pid, started_at(child.pid) or ""))
         self._node.get_logger().info(f"started the estimator of {name} (pid {child.pid})")

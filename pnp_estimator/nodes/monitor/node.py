@@ -15,6 +15,8 @@ from pnp_estimator.nodes.monitor.diagnostics import diagnose
 from pnp_estimator.nodes.monitor.drawing import Drawing, is_mass_array
 from pnp_estimator.nodes.monitor.markers import Markers
 from pnp_estimator.nodes.monitor.plot_publisher import PlotPublisher
+from pnp_estimator.nodes.ros.clock import RosClock
+from pnp_estimator.nodes.ros.messages import set_stamp
 from pnp_estimator.nodes.ros.parameters import declare
 from pnp_estimator.nodes.ros.runtime import Runtime, every, serve
 from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, SILENT_AFTER
@@ -45,6 +47,7 @@ class Monitor(Node):
             raise InputError("cannot be empty", "parameter", "frame_id")
         if max(period, diagnostic_period) > 60:
             raise InputError("marker_period and diagnostic_period can be at most 60 s", "parameter")
+        self._time = RosClock(self)
         self._listener = StatusListener(self, self._timeout)
         self._markers = Markers(frame, lifetime=2 + 2 * period)
         self._members: list[Any] = []
@@ -58,7 +61,7 @@ class Monitor(Node):
 
     def _diagnose(self) -> None:
         report = DiagnosticArray(status=diagnose(self._listener.view(), self.get_namespace()))
-        report.header.stamp = self.get_clock().now().to_msg()
+        set_stamp(report.header.stamp, self._time.now())
         self._diagnostics.publish(report)
 
     def _attend(self) -> None:
@@ -89,7 +92,7 @@ class Monitor(Node):
             for key in self._plots.keys() - wanted:
                 self._plots.pop(key).close()
             for key in wanted - self._plots.keys():
-                self._plots[key] = PlotPublisher(self, *key)
+                self._plots[key] = PlotPublisher(self, self._time, *key)
         drawn = self._pictures.get_subscription_count() > 0 and is_mass_array(members)
         for plot in self._plots.values():
             plot.adjust(drawn=drawn)

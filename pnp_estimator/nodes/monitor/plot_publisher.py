@@ -11,7 +11,8 @@ from rclpy.node import Node
 from pnp_estimator import msg
 from pnp_estimator.estimation.estimate import STALE
 from pnp_estimator.nodes.monitor.drawing import Reading
-from pnp_estimator.nodes.ros.messages import nanoseconds, packed, unpacked
+from pnp_estimator.nodes.ros.clock import RosClock
+from pnp_estimator.nodes.ros.messages import nanoseconds, packed, set_stamp, unpacked
 from pnp_estimator.nodes.ros.topics import STREAM
 
 _WAITING = 1024  # Messages that are kept for their counterpart.
@@ -20,8 +21,8 @@ _WAITING = 1024  # Messages that are kept for their counterpart.
 class PlotPublisher:
     """Publishes TOKEN/plot. It takes estimates only while they are drawn or plotted."""
 
-    def __init__(self, node: Node, token: str, states: int) -> None:
-        self._node, self._token, self._states = node, token, states
+    def __init__(self, node: Node, clock: RosClock, token: str, states: int) -> None:
+        self._node, self._clock, self._token, self._states = node, clock, token, states
         self._plots = node.create_publisher(msg.Plot, f"{token}/plot", STREAM)
         self._subscriptions: list[Any] = []
         self._estimates: OrderedDict[tuple[int, int], msg.Estimate] = OrderedDict()
@@ -89,7 +90,7 @@ class PlotPublisher:
         if truth:
             plot.truth, plot.error = truth.state, packed(unpacked(truth.state) - x)
         if not nanoseconds(e.header.stamp):  # rqt_plot takes the stamp for its time axis.
-            plot.header.stamp = self._node.get_clock().now().to_msg()
+            set_stamp(plot.header.stamp, self._clock.now())
         self._plots.publish(plot)
 
 

@@ -20,6 +20,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 
 from pnp_estimator.errors import InputError
+from pnp_estimator.nodes.ros.clock import ignore_clock_topic
 from pnp_estimator.nodes.ros.topic_executor import TopicExecutor
 from pnp_estimator.nodes.startup import signals
 from pnp_estimator.shipped import CONFIG
@@ -30,7 +31,17 @@ CRASHED = 70  # The exit status after an internal error.
 class _Executor(SingleThreadedExecutor):
     """Spun while holding `lock`, which it lets go of while it waits."""
 
-    lock: threading.Lock
+    def __init__(self, context: rclpy.Context, lock: threading.Lock) -> None:
+        super().__init__(context=context)
+        self.lock = lock
+        self._begun: set[Future] = set()
+
+    def spin_once(self, timeout_sec: float | None = None) -> None:
+        """Raise what a callback raised. From 7.1.9 on, rclpy does not if it was after an await."""
+        super().spin_once(timeout_sec)
+        for task in [task for task in self._begun if task.done() or task.cancelled()]:
+            self._begun.remove(task)
+            task.result()
 
     def wait_for_ready_callbacks(self, *arguments: Any, **options: Any) -> Any:
         self.lock.release()
@@ -38,7 +49,9 @@ class _Executor(SingleThreadedExecutor):
             while True:
                 # Another thread may destroy a subscription while it is being gathered.
                 with contextlib.suppress(InvalidHandle):
-                    return super().wait_for_ready_callbacks(*arguments, **options)
+                    ready = super().wait_for_ready_callbacks(*arguments, **options)
+                    self._begun.add(ready[0])
+                    return ready
         finally:
             self.lock.acquire()
 
@@ -62,14 +75,16 @@ class Runtime:
             )
         except RuntimeError as error:
             raise InputError(f"ROS did not start: {error}") from None
-        self.executor = _Executor(context=self.context)
-        self.lock = self.executor.lock = threading.Lock()
+        self.lock = threading.Lock()
+        self.executor = _Executor(self.context, self.lock)
         self.topic_executor = TopicExecutor(self.context, self.lock)
         self.status: int | None = None
         self.on_stop: Callable[[], None] = self.finish  # For the first signal. Any thread.
         self.on_close: list[Callable[[], None]] = []
 
     def add(self, node: Node) -> None:
+        """A node that needs the time has a `RosClock`. No other follows /clock."""
+        ignore_clock_topic(node)
         self.executor.add_node(node)
 
     def finish(self, status: int = 0) -> None:

@@ -25,7 +25,7 @@ from rclpy.subscription import Subscription
 Callback = Callable[[Any, dict[str, Any]], None]
 
 
-class _NotForExecutors(ReentrantCallbackGroup):
+class NotForExecutors(ReentrantCallbackGroup):
     """Hides a subscription's events too, for in Fast DDS every message wakes who waits on those."""
 
     def can_execute(self, entity: object) -> bool:
@@ -47,7 +47,7 @@ class TopicExecutor:
     def __init__(self, context: Context, lock: threading.Lock) -> None:
         self._context, self._lock = context, lock
         self._guard = GuardCondition(None, None, context=context)
-        self._group = _NotForExecutors()
+        self._group = NotForExecutors()
         self._streams: dict[Subscription, Callback] = {}
         self._tickers: list[Ticker] = []
         self._changed = self._stopped = False

@@ -17,6 +17,7 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.model.names import wiring
 from pnp_estimator.model.network import Network
+from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import packed, set_stamp
 from pnp_estimator.nodes.ros.parameters import checked, declare
 from pnp_estimator.nodes.ros.runtime import Runtime, serve
@@ -70,6 +71,7 @@ class Simulator(Node):
         self.add_on_set_parameters_callback(self._check_parameters)
         self.add_post_set_parameters_callback(self._take_parameters)
         self.run = self._instance = random.SystemRandom().getrandbits(63)
+        self._time = RosClock(self)
         self._plant: SimulatedPlant | None = None
         self._ports: dict[str, _Port] = {}
         self._change: _Change | None = None
@@ -216,7 +218,7 @@ class Simulator(Node):
                     raise InputError(f"the samples of {name} do not reach {', '.join(missing)}")
         elif verb == request.START:
             if not self._running:
-                self._running, self._origin = True, self.get_clock().now().nanoseconds
+                self._running, self._origin = True, self._time.now()
                 self._set_pace()
         elif number == self._committed:
             if verb != request.COMMIT:

@@ -71,13 +71,13 @@ def lse_description() -> LaunchDescription:
         given = context.launch_configurations
         if not (names := [check_name(name) for name in _value(given, "name", ())]):
             raise InputError("needs the name of a subsystem", "name")
-        patience = _value(given, "patience", 0.0)
-        return [_node(lse_process(names, given["namespace"], patience=patience))]
+        waits = {key: _value(given, key, 0.0) for key in ("patience", "deadline")}
+        return [_node(lse_process(names, given["namespace"], **waits))]
 
     return LaunchDescription(
         [
             DeclareLaunchArgument("name", description="The subsystem, or several with commas."),
-            *map(_argument, ("namespace", "patience")),
+            *map(_argument, ("namespace", "patience", "deadline")),
             OpaqueFunction(function=actions),
         ]
     )

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import enum
 import json
+import re
 import sys
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.network import Network
@@ -15,6 +17,8 @@ from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE, check_name
 
 RESTART_DELAY = 0.5
 _MOST_HOSTS = 8  # By default. Each process costs memory and a DDS participant.
+_RULE_FLAGS = ("-r", "--remap", "-p", "--param")
+_MANAGERS_OWN = re.compile(r"(\w+:)?(__ns|__node|__name|scenario):=")
 
 
 class Fate(enum.Enum):
@@ -56,6 +60,8 @@ class RunOptions:
     external: tuple[str, ...] = ()
     use_sim_time: bool = False
     patience: float = 2.0
+    deadline: float = 0.0
+    sensor_patience: float = 0.25
     timeout: float = 10.0
     startup_timeout: float = 60.0
 
@@ -71,6 +77,8 @@ MEANINGS = {
     "external": "Subsystems, with commas, whose estimators are started on other computers.",
     "use_sim_time": "Take the time from /clock.",
     "patience": "Seconds that an estimator waits for a parent before it goes on without.",
+    "deadline": "Seconds after which an estimator uses a late parent's older estimate; 0: never.",
+    "sensor_patience": "Seconds that the bridge waits for a sensor that lags behind the others.",
     "timeout": "Seconds that the manager waits for a node's answer.",
     "startup_timeout": "Seconds that the manager waits for a node to appear.",
 }
@@ -81,15 +89,40 @@ def node_process(executable: str, namespace: str, **parameters: object) -> Proce
     return Process(executable, executable, arguments)
 
 
-def lse_process(names: Sequence[str], namespace: str, **parameters: object) -> Process:
+def lse_process(
+    names: Sequence[str], namespace: str, inherited: Sequence[str] = (), **parameters: object
+) -> Process:
+    """`inherited` are further ROS arguments, which win over `parameters`."""
     arguments = (
         *names,
         "--namespace",
         check_namespace(namespace),
         "--ros-args",
         *_flags(parameters),
+        *inherited,
     )
     return Process("lse", names[0] if len(names) == 1 else f"{names[0]}..{names[-1]}", arguments)
+
+
+def inherited_arguments(argv: Sequence[str]) -> list[str]:
+    """Return the ROS arguments of a manager's command line that its estimators get too.
+
+    Those are its parameters, parameter files, remappings and log settings, and so all that an
+    enclosing launch group has set. Only its name, its namespace and its scenario are left out.
+
+    >>> inherited_arguments("manager --ros-args -r __ns:=/lab -r /a:=/b -p deadline:=0.1".split())
+    ['-r', '/a:=/b', '-p', 'deadline:=0.1']
+    """
+    kept: list[str] = []
+    for_ros = False
+    for word in argv:
+        if word in ("--ros-args", "--"):
+            for_ros = word == "--ros-args"
+        elif kept and kept[-1] in _RULE_FLAGS and _MANAGERS_OWN.match(word):
+            kept.pop()
+        elif for_ros:
+            kept.append(word)
+    return kept
 
 
 def network_processes(path: str, network: Network, options: RunOptions) -> list[Process]:
@@ -102,9 +135,9 @@ def network_processes(path: str, network: Network, options: RunOptions) -> list[
     namespace, clock = options.namespace, options.use_sim_time
     local = [name for name in network.plugged if name not in options.external]
     size = options.per_process or max(-(-len(local) // _MOST_HOSTS), 1)
+    waits: dict[str, Any] = {"patience": options.patience, "deadline": options.deadline}
     processes = [
-        lse_process(local[i : i + size], namespace, patience=options.patience)
-        for i in range(0, len(local), size)
+        lse_process(local[i : i + size], namespace, **waits) for i in range(0, len(local), size)
     ]
     if options.monitor:
         processes.append(node_process("monitor", namespace, use_sim_time=clock))
@@ -116,16 +149,17 @@ def network_processes(path: str, network: Network, options: RunOptions) -> list[
             simulator=options.simulator,
             session=uuid.uuid4().hex,
             external=",".join(options.external),
-            patience=options.patience,
             timeout=options.timeout,
             startup_timeout=options.startup_timeout,
+            **waits,
         )
     )
     if options.simulator:
         pace = {"speed": options.speed, "steps": options.steps, "seed": options.seed}
         processes.append(node_process("simulator", namespace, **pace))
     else:
-        processes.append(node_process("bridge", namespace, use_sim_time=clock))
+        patience = options.sensor_patience
+        processes.append(node_process("bridge", namespace, use_sim_time=clock, patience=patience))
     return processes
 
 
