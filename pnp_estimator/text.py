@@ -23,6 +23,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TIME_UNITS = {
+    name: size
+    for names, size in (
+        ("ns nsec nanosec nanosecond nanoseconds nanos", 1),
+        ("us \u00b5s \u03bcs \ufffds usec microsecond microseconds micros", 10**3),
+        ("ms msec millisecond milliseconds millis", 10**6),
+        ("s sec secs second seconds", 10**9),
+        ("min mins minute minutes", 60 * 10**9),
+        ("h hr hrs hour hours", 3600 * 10**9),
+        ("d day days", 86400 * 10**9),
+    )
+    for name in names.split()
+}
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -61,6 +74,11 @@ def to_float(text: str) -> float | None:
     """Return the decimal number that `text` spells, or None."""
     text = text.strip().replace("\u2212", "-")
     return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def nanoseconds_in(unit: str) -> int | None:
+    """Return the length of a unit of time such as ms or minutes, or None if it is none."""
+    return _TIME_UNITS.get(unit.strip().lower())
 
 
 def quoted(text: str) -> str:

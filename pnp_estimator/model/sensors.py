@@ -1,33 +1,86 @@
-"""Where a rig publishes a subsystem's inputs and outputs."""
+"""Where a rig publishes or logs a subsystem's inputs and outputs."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+HEADER = "header"
+RECEIPT = "receipt"
+NO_TIME = "none"
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One value: ``scale * field + offset``, from the messages of `type` on `topic`."""
+    """One signal: ``scale * value + offset``.
 
-    topic: str
-    type: str
-    field: str
+    The value is `field` in the messages of `type` on `topic`, or it stands in a table's `column`,
+    which is a name or the digits of an index. `hold` marks an input that keeps its value until the
+    next one comes, `wrap` is the period of an angle, and `stamp` says which time of a message
+    counts.
+    """
+
+    topic: str = ""
+    type: str = ""
+    field: str = ""
     scale: float = 1.0
     offset: float = 0.0
+    column: str = ""
+    hold: bool = False
+    wrap: float | None = None
+    stamp: str = HEADER
+
+    @property
+    def period(self) -> float | None:
+        """`wrap` in the unit of the scaled value. A full turn may be stated in the raw unit."""
+        if self.wrap and math.isclose(self.wrap * abs(self.scale), math.tau, rel_tol=1e-3):
+            return self.wrap * abs(self.scale)
+        return self.wrap
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reference(Channel):
+    """A measurement of one state, wrong by at most `noise_bound`, that no estimator sees."""
+
+    state: int
+    noise_bound: float = 0.0
+
+
+@dataclass(frozen=True)
+class SignalBounds:
+    """What the model says about a signal, by which its readings are judged.
+
+    A reading is wrong by at most `noise`, and the signal changes by at most `speed` per second.
+    `start` holds its lowest and highest value at the first step. An angle that always lies within
+    half a turn of one value has that as its `centre`.
+    """
+
+    noise: float = 0.0
+    speed: float = math.inf
+    start: tuple[float, ...] = (-math.inf, math.inf)
+    centre: float | None = None
 
 
 @dataclass(frozen=True)
 class Sensors:
-    """One channel per input and per output. `tolerance` is in seconds off the sample grid."""
+    """One channel per input and per output. `tolerance` is in seconds off the sample grid.
 
-    u: tuple[Channel, ...]
-    y: tuple[Channel, ...]
+    `bounds` is no key of a scenario. It tells the bridge, which has no model, about each channel.
+    """
+
+    u: tuple[Channel, ...] = ()
+    y: tuple[Channel, ...] = ()
     tolerance: float | None = None
+    reference: tuple[Reference, ...] = ()
+    bounds: tuple[SignalBounds, ...] = ()
 
 
 @dataclass(frozen=True)
 class LogOptions:
-    """The `log` section of a scenario file: the column of a table that holds the time."""
+    """The `log` section of a scenario file: the column of a table that holds the time.
+
+    `time` is a name, the digits of an index, or "none" for a table with one row a step.
+    """
 
     time: str | None = None
     unit: str | None = None
