@@ -25,6 +25,10 @@ class InputError(ValueError):
         return ": ".join(part for part in (place, key, self.cause) if part)
 
 
+class ModelWarning(UserWarning):
+    """The model is valid, but probably not what was meant."""
+
+
 class InfeasibleError(RuntimeError):
     """No certified design exists for what was asked. The text says who failed and why."""
 

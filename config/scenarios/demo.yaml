@@ -8,6 +8,7 @@ mass_array:
   columns: 6
   names: [s1, s2, s5, s3, s4, s6]
   unplugged: [s5, s6]
+  initial_error_bound: [1, 1.5]
   state_bound: [30, 10]
   input_bound: 0.1
 subsystems:

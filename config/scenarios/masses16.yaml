@@ -12,6 +12,7 @@ mass_array:
   sample_time: 0.2
   error_bound: [1, 1.5]     # Displacement in m and velocity in m/s, of every mass.
   disturbance_bound: 0.015
+  initial_error_bound: [1, 1.5]  # The error starts anywhere in E.
   # Not in the paper. With these two an estimator recovers from a fault by itself.
   state_bound: [30, 10]
   input_bound: 0.1          # Every force is 0.1 sin(k).

@@ -15,6 +15,7 @@ subsystems:
       output_names: [rotor angle, speed]
       output_units: [rad, p.u.]
       error_bound: [0.01, 0.01, 0.1, 0.1]
+      initial_error_bound: [0.01, 0.01, 0.1, 0.1]
       disturbance_bound: 0.01
       noise_bound: 0.0001
       input_bound: 0.1

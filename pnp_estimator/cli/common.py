@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from pnp_estimator.errors import InputError
+from pnp_estimator.errors import InputError, ModelWarning
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
 from pnp_estimator.scenario.load import find_scenario, load_scenario, shipped_scenarios
@@ -30,6 +31,9 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--margin", type=float, help="the stress that the direct design allows for")
     parser.add_argument("--decay-rate", type=float, help="the largest spectral radius to accept")
+    parser.add_argument(
+        "--filter", choices=("adaptive", "fixed"), help="fixed is the paper's recursion alone"
+    )
 
 
 def add_namespace(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +44,7 @@ def add_namespace(parser: argparse.ArgumentParser) -> None:
 
 def scenario_of(args: argparse.Namespace, **simulation: object) -> Scenario:
     """Load the scenario, and apply the design flags and the `simulation` values that are given."""
+    warnings.simplefilter("ignore", ModelWarning)  # The commands print these with their notes.
     scenario = load_scenario(args.scenario)
     design = {key: getattr(args, key, None) for key in vars(scenario.design)}
     if design["parent_outputs"] is not None:

@@ -7,6 +7,7 @@ import argparse
 from pnp_estimator.cli.common import add_design_options, add_scenario, scenario_of
 from pnp_estimator.cli.summary import print_caveat, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
+from pnp_estimator.design.explain import in_lines
 from pnp_estimator.design.json_format import design_json
 from pnp_estimator.design.network import design_network
 from pnp_estimator.estimation.network import cold_start_steps
@@ -37,6 +38,6 @@ def run(args: argparse.Namespace) -> int:
         )
         for name, design in designs.items():
             if design.reason:
-                say(f"{name}: {design.reason}")
+                say(in_lines(name, design.reason))
     print_caveat(network)
     return 0 if feasible else 1

@@ -13,6 +13,7 @@ from pnp_estimator.design.result import Verdict
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.network import Network
+from pnp_estimator.model.notes import likely_mistakes, notes
 from pnp_estimator.rounding import at_most
 
 
@@ -34,8 +35,10 @@ def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> No
 
 
 def print_caveat(network: Network) -> None:
-    if caveat := network.caveat:
-        print(f"note: {caveat}", file=sys.stderr)
+    """Print what is likely a mistake in the network, and what is assumed without being stated."""
+    for label, texts in (("warning", likely_mistakes(network)), ("note", notes(network))):
+        for text in texts:
+            print(f"{label}: {text}", file=sys.stderr)
 
 
 @dataclass

@@ -50,12 +50,14 @@ def printable(text: str) -> str:
 
 
 def say(text: str = "", *, indent: str = "") -> None:
-    """Print a paragraph: wrapped on a terminal, and as one line in a pipe."""
-    text = indent + printable(text)
-    if sys.stdout.isatty():
-        width = min(shutil.get_terminal_size().columns, 100)
-        text = textwrap.fill(text, width, subsequent_indent=indent, break_on_hyphens=False)
-    print(text, flush=True)
+    """Print each line as a paragraph: wrapped on a terminal, and left whole in a pipe."""
+    for line in text.split("\n"):
+        line = indent + printable(line)
+        if sys.stdout.isatty():
+            width = min(shutil.get_terminal_size().columns, 100)
+            hanging = line[: len(line) - len(line.lstrip())]
+            line = textwrap.fill(line, width, subsequent_indent=hanging, break_on_hyphens=False)
+        print(line, flush=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

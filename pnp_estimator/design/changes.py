@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from pnp_estimator.design.explain import in_lines
 from pnp_estimator.design.result import Outcome, Verdict
 from pnp_estimator.model.network import Change, Network, PlugIn
+from pnp_estimator.model.notes import start_note
 
 
 def touched(after: Network, change: Change) -> tuple[str, ...]:
@@ -45,9 +47,11 @@ def unchanged(change: Change) -> Outcome:
 def refused(change: Change, verdicts: Sequence[Verdict] = (), cause: str = "") -> Outcome:
     """Answer with `cause`, or else with who refused and why."""
     plug_in = isinstance(change, PlugIn)
-    cause = cause or ". ".join(f"{v.name} refuses: {v.reason}" for v in verdicts if not v.feasible)
+    cause = cause or "\n".join(
+        in_lines(f"{v.name} refuses", v.reason) for v in verdicts if not v.feasible
+    )
     verb = "plugged in" if plug_in else "unplugged"
-    message = f"{change.name} cannot be {verb}, and nothing has changed. {cause}"
+    message = f"{change.name} cannot be {verb}, and nothing has changed.\n{cause}"
     return Outcome(change.name, plug_in, False, False, message, verdicts=tuple(verdicts))
 
 
@@ -68,14 +72,19 @@ def accepted(
     ):
         if names:
             sentences.append(f"{label}: {', '.join(names)}.")
-    sentences += [f"{v.name} is left UNCERTIFIED: {v.reason}." for v in verdicts if not v.feasible]
     e_guaranteed = e_guaranteed and all(verdict.feasible for verdict in verdicts)
     sentences.append(
         "Every error stays inside E throughout the switch."
         if e_guaranteed
         else "The published bounds hold throughout, but may reach outside E."
     )
-    message = " ".join(sentences)
+    lines = [" ".join(sentences)]
+    lines += [
+        in_lines(f"{v.name} is left UNCERTIFIED", v.reason) for v in verdicts if not v.feasible
+    ]
+    if isinstance(change, PlugIn) and change.subsystem and (note := start_note([change.subsystem])):
+        lines.append(f"Note: {note}.")
+    message = "\n".join(lines)
     return Outcome(
         change.name, plug_in, True, not dry_run, message, step, e_guaranteed, tuple(verdicts)
     )

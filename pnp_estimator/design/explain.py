@@ -1,4 +1,7 @@
-"""Why a design is infeasible, and what would help."""
+"""Why a design is infeasible, and what would help.
+
+A reason is one line of clauses: the finding, its cause and the remedy, with semicolons between.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,6 @@ from pnp_estimator.design.gains import DISTURBANCE, NOISE, Gains
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import LocalModel
 from pnp_estimator.model.scenario import DesignOptions
-from pnp_estimator.model.subsystem import Subsystem
 from pnp_estimator.rounding import at_most
 
 
@@ -23,37 +25,49 @@ def refusal(
     if math.isinf(c.usage):
         return (
             f"no gain was found that makes the error decay (spectral radius {c.radius:.6g}); "
-            "a mode is barely visible in the outputs, so add or move a sensor"
+            f"a mode is barely visible in the outputs, so add or move a sensor{_ignored(model)}"
         )
     if options.decay_rate is not None and c.radius > options.decay_rate:
         return f"the error decays at {c.radius:.4g} at best; raise decay_rate"
     if options.method == "lq" and max(c.beta, c.gamma) >= 1:
         figures = f"beta {at_most(c.beta)} and gamma {at_most(c.gamma)} must both be below 1"
         hint = "; the direct method asks for less" if c.usage < 1 else ""
-        return f"{figures}: {_largest_share(model, gains, c)}{hint}"
+        return f"{figures}; {_largest_share(model, gains, c)}{hint}"
     if c.usage >= 1:
-        return f"usage {at_most(c.usage)} must be below 1: {_largest_share(model, gains, c)}"
+        return f"usage {at_most(c.usage)} must be below 1; {_largest_share(model, gains, c)}"
     return None
 
 
-def undetectable(s: Subsystem, value: complex, direction: Array) -> str:
+def in_lines(head: str, reason: str) -> str:
+    """Return `head` with the finding of `reason`, and each further clause on a line of its own."""
+    return f"{head}: " + reason.replace("; ", "\n    ")
+
+
+def undetectable(model: LocalModel, value: complex, direction: Array) -> str:
     """Describe a mode that the outputs do not show."""
+    s = model.subsystem
     states = ", ".join(s.state_names[i] for i in np.flatnonzero(direction > 0.3 * direction.max()))
     eigenvalue = f"{value.real:.4g}" if abs(value.imag) < 1e-9 else f"{value:.4g}"
     if abs(value) < 1 - 1e-6:
         return (
             f"the mode at {eigenvalue}, in {states}, is unobservable and slower than decay_rate; "
-            "measure one of those states, or raise decay_rate"
+            f"measure one of those states, or raise decay_rate{_ignored(model)}"
         )
     return (
-        f"the mode at {eigenvalue}, in {states}, is undetectable: it does not decay and no output "
-        "shows it; measure one of those states"
+        f"the mode at {eigenvalue}, in {states}, is undetectable; it does not decay and no output "
+        f"shows it; measure one of those states{_ignored(model)}"
     )
+
+
+def _ignored(model: LocalModel) -> str:
+    names = ", ".join(model.subsystem.output_names[i] for i in np.flatnonzero(model.blind))
+    return f"; outputs that see an unplugged parent are ignored: {names}" if names else ""
 
 
 def _largest_share(model: LocalModel, gains: Gains, certificate: Certificate) -> str:
     s, facet = model.subsystem, certificate.tightest_facet
     source = max(certificate.shares, key=lambda label: certificate.shares[label][facet])
+    share = certificate.shares[source][facet]
     normal = np.abs(s.error_bound.facets[facet] * s.error_bound.half_widths)
     states = ", ".join(s.state_names[i] for i in np.flatnonzero(normal > 1e-3 * normal.max()))
     if source == DISTURBANCE:
@@ -62,12 +76,15 @@ def _largest_share(model: LocalModel, gains: Gains, certificate: Certificate) ->
         remedy = "use sensors with a lower noise_bound"
     elif source.startswith("parent "):
         parent = source.removeprefix("parent ")
-        remedy = f"tighten the error_bound of {parent}, weaken the link"
-        if parent not in gains.parents:
+        link = model.parents[parent]
+        if link.C.any():
+            source += ", which an output sees,"
+        remedy = f"tighten the error_bound of {parent}{', weaken the link' * bool(link.A.any())}"
+        if parent not in gains.parents and link.advert.usable.all():
             remedy += f", use outputs of {parent} that measure the coupled states"
     else:
         remedy = "shorten sample_time, tighten that parent's rate_bound"
     return (
-        f"{source} takes {certificate.shares[source][facet]:.0%} of the bound on {states}; "
-        f"{remedy}, add a sensor, or widen the error_bound of {s.name}"
+        f"{source} takes {share:.0%} of the bound on {states}; "
+        f"{remedy}, add a sensor, or widen the error_bound of {s.name}{_ignored(model)}"
     )

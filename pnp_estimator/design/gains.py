@@ -9,6 +9,7 @@ import numpy as np
 
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import LocalModel
+from pnp_estimator.model.zonotope import parallel_groups
 
 DISTURBANCE = "disturbance"
 NOISE = "sensor noise"
@@ -92,26 +93,11 @@ def merge_parallel(G: Array, tolerance: float) -> tuple[Array, Array]:
     """Return directions U and weights W >= 0 such that column c of G is ``+-U @ W[:, c]``.
 
     For any scales s >= 0, ``G diag(s)`` and ``U diag(W s)`` then generate the same set, up to
-    `tolerance`. A spring and a damper between the same masses are parallel, for instance.
+    `tolerance`.
     """
-    directions: list[Array] = []
-    weights: list[Array] = []
-    for index, column in enumerate(G.T):
-        size = np.linalg.norm(column)
-        if size == 0:
-            continue
-        unit = column / size
-        for direction, weight in zip(directions, weights, strict=True):
-            if min(np.abs(unit - direction).max(), np.abs(unit + direction).max()) <= tolerance:
-                weight[index] = size
-                break
-        else:
-            directions.append(unit)
-            weights.append(size * (np.arange(G.shape[1]) == index))
-    return (
-        np.array(directions).reshape(len(directions), len(G)).T.copy(),
-        np.array(weights).reshape(len(weights), G.shape[1]),
-    )
+    directions, groups = parallel_groups(G, tolerance)
+    members = groups == np.arange(directions.shape[1])[:, None]
+    return directions, members * np.linalg.norm(G, axis=0)
 
 
 def spectral_radius(A: Array) -> float:

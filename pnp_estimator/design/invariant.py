@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pnp_estimator.design.certificate import MAX_TERMS
-from pnp_estimator.design.gains import ErrorDynamics, merge_parallel
+from pnp_estimator.design.gains import ErrorDynamics
 from pnp_estimator.design.result import Design
 from pnp_estimator.errors import InfeasibleError
-from pnp_estimator.model.zonotope import Zonotope
+from pnp_estimator.model.zonotope import Zonotope, merged
 
 
 def invariant_set(design: Design) -> Zonotope:
@@ -33,8 +33,7 @@ def invariant_set(design: Design) -> Zonotope:
     padding = min(0.01, (1 - design.certificate.usage) / 2) / gain
 
     # Half of the padding absorbs the tail; the other half, rounding and the merging.
-    directions, weights = merge_parallel(dynamics.Psi, 1e-14)
-    terms = [np.hstack([directions * weights.sum(axis=1), padding * np.eye(n)])]
+    terms = [np.hstack([merged(dynamics.Psi, 1e-14), padding * np.eye(n)])]
     while np.abs(term := A @ terms[-1]).sum(axis=1).max() > padding / 2:
         terms.append(term)
         if len(terms) * term.size > 64 * MAX_TERMS:

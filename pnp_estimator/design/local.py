@@ -87,7 +87,7 @@ def _search(model: LocalModel, options: DesignOptions) -> Design:
     scaled = ScaledModel.of(model)
     no_gain = Gains(np.zeros(model.subsystem.C.T.shape), {})
     if mode := hidden_mode(scaled.A, scaled.C, options.decay_rate or 1 - 1e-6):
-        return replace(_judge(model, no_gain, options), reason=undetectable(model.subsystem, *mode))
+        return replace(_judge(model, no_gain, options), reason=undetectable(model, *mode))
 
     designs = []
     for gains in _candidates(model, scaled, options):
@@ -105,12 +105,12 @@ def _candidates(model: LocalModel, scaled: ScaledModel, options: DesignOptions) 
     allowed = [j for j, link in model.parents.items() if options.may_use_output(link.use_output)]
     L_ij = coupling_gains(scaled, allowed, options.coupling_norm)
     decay = options.decay_rate or 1.0
-    if not scaled.C.any():
-        yield scaled.gains(np.zeros(scaled.C.T.shape), L_ij)
+    if not (scaled.C.any() or any(parent.C_ij.any() for parent in scaled.parents.values())):
+        yield scaled.gains(np.zeros(scaled.C.T.shape), {j: k.alone for j, k in L_ij.items()})
         yield scaled.gains(np.zeros(scaled.C.T.shape), {})
     elif options.method == "lq":
         for L in lq_candidates(scaled, L_ij, decay):
-            yield scaled.gains(L, L_ij)
+            yield scaled.gains(L, {j: k.at(L) for j, k in L_ij.items()})
     else:
         # A certified design with less margin is worth more than a refusal.
         start = None

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.optimize import minimize
 
+from pnp_estimator.design.coupling import CouplingGain
 from pnp_estimator.design.gains import side_by_side
 from pnp_estimator.design.riccati import lq_gain, lyapunov
 from pnp_estimator.design.scaled import ScaledModel, compact
@@ -17,7 +18,9 @@ _LOG_RANGE = 14.0
 _UNSTABLE = 50.0
 
 
-def lq_candidates(model: ScaledModel, L_ij: Mapping[str, Array], decay: float) -> Iterator[Array]:
+def lq_candidates(
+    model: ScaledModel, L_ij: Mapping[str, CouplingGain], decay: float
+) -> Iterator[Array]:
     """Yield one local minimum of max(beta, gamma) per start, with spectral radius below `decay`.
 
     The larger of the two is below 1 exactly where the paper's constraints hold.
@@ -47,21 +50,29 @@ def lq_candidates(model: ScaledModel, L_ij: Mapping[str, Array], decay: float) -
 class _Objective:
     """The logarithm of a smoothed max(beta, gamma), and its gradient in the log weights."""
 
-    def __init__(self, model: ScaledModel, L_ij: Mapping[str, Array], decay: float) -> None:
+    def __init__(self, model: ScaledModel, L_ij: Mapping[str, CouplingGain], decay: float) -> None:
         self.model, self.decay = model, decay
-        couplings = {j: parent.coupling(L_ij.get(j)) for j, parent in model.parents.items()}
-        self.Psi = compact(
-            side_by_side(
-                len(model.A),
-                model.outside,
-                *(couplings[j] @ parent.E for j, parent in model.parents.items()),
-                *(L @ model.parents[j].V for j, L in L_ij.items()),
-            )
-        )
-        blocks = [compact(couplings[j] @ parent.H_inverse) for j, parent in model.parents.items()]
-        self.fixed = np.hstack([*blocks, self.Psi])
+        n, p = len(model.A), len(model.C)
+        # Blocks of columns: what each is without L_ii, and what L_ii multiplies.
+        for_beta, errors, noises = [], [], []
+        for j, parent in model.parents.items():
+            A, C = parent.A, parent.C_ij
+            if k := L_ij.get(j):
+                A, C = A + k.alone @ parent.C, C + k.per_L @ parent.C
+                noises.append((k.alone @ parent.V, k.per_L @ parent.V))
+            errors.append((A @ parent.E, C @ parent.E))
+            both = compact(np.vstack([A, C]) @ parent.H_inverse)
+            for_beta.append((both[:n], both[n:]))
+        fixed = [G for G, by_L in errors + noises if not by_L.any()]
+        self.Psi = compact(side_by_side(n, model.outside, *fixed))
+        for_gamma: list[tuple[Array, Array]] = [(self.Psi, np.zeros((p, self.Psi.shape[1])))]
+        for_gamma += [(G, by_L) for G, by_L in errors + noises if by_L.any()]
+        for_gamma.append((np.zeros((n, model.V.shape[1])), model.V))
+        self.base, by_L = (np.hstack(part) for part in zip(*for_beta, *for_gamma, strict=True))
+        self.moving = np.flatnonzero(by_L.any(axis=0))
+        self.by_L = np.ascontiguousarray(by_L[:, self.moving])
         # One sum per parent for beta, then one for gamma.
-        widths = [G.shape[1] for G in blocks] + [self.Psi.shape[1] + model.V.shape[1]]
+        widths = [G.shape[1] for G, _ in for_beta] + [sum(G.shape[1] for G, _ in for_gamma)]
         self.member = np.repeat(np.eye(len(widths)), widths, axis=0)
 
     def gain(self, weights: Array) -> tuple[Array, Array] | None:
@@ -74,10 +85,10 @@ class _Objective:
             return _UNSTABLE, np.zeros(len(weights))
         L, S = solution
         A = model.A / self.decay + L @ model.C
-        value, d_A, d_X = self._sums(
-            self.decay * A, np.hstack([self.fixed, self.decay * L @ model.V])
-        )
-        d_L = self.decay * (d_A @ model.C.T + d_X[:, self.fixed.shape[1] :] @ model.V.T)
+        X = self.base.copy()
+        X[:, self.moving] += self.decay * L @ self.by_L
+        value, d_A, d_X = self._sums(self.decay * A, X)
+        d_L = self.decay * (d_A @ model.C.T + d_X[:, self.moving] @ self.by_L.T)
         # dL = -(A dP C' + L dR) / S, where dP = A dP A' + dQ + L dR L'.
         G = np.linalg.solve(S, d_L.T).T
         d_Q = lyapunov(A.T, -A.T @ G @ model.C)
@@ -86,7 +97,7 @@ class _Objective:
 
     def _sums(self, A: Array, X: Array) -> tuple[float, Array, Array]:
         H = self.model.H
-        horizon = horizon_for(A, 1e-2)
+        horizon = horizon_for(A, 1e-2, len(H) * X.shape[1])
         series = Series(A, X, horizon)
         Y = (H @ series.terms).reshape(len(H), horizon, -1)
         norms, d_rows = soft_max(np.abs(Y) @ self.member, 16)

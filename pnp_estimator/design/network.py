@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 
 from pnp_estimator.design.local import run_job
 from pnp_estimator.design.pool import DesignPool
 from pnp_estimator.design.result import Design, Job
+from pnp_estimator.errors import ModelWarning
 from pnp_estimator.model.network import Network
+from pnp_estimator.model.notes import likely_mistakes
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.threads import cores
 
@@ -23,6 +26,8 @@ def design_network(
     progress: Callable[[Design], None] | None = None,
 ) -> dict[str, Design]:
     """Design and certify every plugged subsystem. `progress` is called with each result."""
+    for mistake in likely_mistakes(network):
+        warnings.warn(mistake, ModelWarning, stacklevel=2)
     chosen = options or DesignOptions()
     return run_jobs({name: Job(network.local(name), chosen) for name in network.plugged}, progress)
 

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pnp_estimator.design.gains import Gains, merge_parallel, side_by_side
+from pnp_estimator.design.gains import Gains, side_by_side
 from pnp_estimator.model.arrays import Array
-from pnp_estimator.model.local import Advert, LocalModel
+from pnp_estimator.model.local import Coupling, LocalModel
+from pnp_estimator.model.zonotope import Zonotope, merged
+
+_MOST_GENERATORS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledParent:
-    """A_ij and C_j on the parent's scaled state, and that parent's E (both ways) and noise."""
+    """A_ij, C_ij and C_j on the parent's scaled state, and its E (both ways) and noise."""
 
     A: Array
+    C_ij: Array
     C: Array
     E: Array
     H_inverse: Array
@@ -54,17 +58,18 @@ class ScaledModel:
             model.D @ s.disturbance_bound.generators,
             *(link.hold_error for link in model.parents.values()),
         )
-        own = _scaled_parent(model.A, replace(model.advert, C=model.C), scale)
+        E, links = s.error_bound, model.parents.values()
+        ranges = _ranges([(model.C, E), *((k.C, k.advert.error_bound) for k in links)])
         return cls(
-            A=own.A,
-            C=own.C,
+            A=_rounded(model.A * scale / scale[:, None]),
+            C=_rounded(model.C * scale / ranges[:, None]),
             H=_rounded(_signed(s.error_bound.facets * scale)),
-            E=own.E,
-            V=own.V,
+            E=_rounded(E.generators / scale[:, None]),
+            V=_noise(s.noise_bound, ranges),
             outside=compact(outside / scale[:, None]),
-            parents={j: _scaled_parent(k.A, k.advert, scale) for j, k in model.parents.items()},
+            parents={j: _scaled_parent(k, scale, ranges) for j, k in model.parents.items()},
             scale=scale,
-            output_scale=own.output_scale,
+            output_scale=ranges,
         )
 
     def gains(self, L: Array, parents: Mapping[str, Array]) -> Gains:
@@ -80,25 +85,40 @@ class ScaledModel:
 
 
 def compact(G: Array) -> Array:
-    """Return rounded generators of the same set, with parallel ones merged."""
-    U, W = merge_parallel(np.where(np.abs(G) > 1e-9 * np.abs(G).max(initial=0), G, 0), 1e-7)
-    return _rounded(U * W.sum(axis=1))
+    """Return rounded generators of the same set, with parallel ones merged.
+
+    Of very many, the shortest are replaced by their box, which keeps an optimiser's memory small.
+    """
+    G = merged(np.where(np.abs(G) > 1e-9 * np.abs(G).max(initial=0), G, 0), 1e-7)
+    if G.shape[1] > _MOST_GENERATORS:
+        kept, rest = np.split(np.argsort(-np.linalg.norm(G, axis=0)), [_MOST_GENERATORS - len(G)])
+        G = np.hstack([G[:, kept], np.diag(np.abs(G[:, rest]).sum(axis=1))])
+    return _rounded(G)
 
 
-def _scaled_parent(A: Array, advert: Advert, scale: Array) -> ScaledParent:
-    E = advert.error_bound
-    widths = E.half_widths
-    ranges = np.abs(advert.C @ E.generators).sum(axis=1)
-    ranges = np.where(ranges > 0, ranges, 1.0)
-    V = advert.noise_bound.generators / ranges[:, None]
+def _scaled_parent(link: Coupling, scale: Array, output_scale: Array) -> ScaledParent:
+    advert, E = link.advert, link.advert.error_bound
+    widths, ranges = E.half_widths, _ranges([(advert.C, E)])
     return ScaledParent(
-        A=_rounded(A * widths / scale[:, None]),
+        A=_rounded(link.A * widths / scale[:, None]),
+        C_ij=_rounded(link.C * widths / output_scale[:, None]),
         C=_rounded(advert.C * widths / ranges[:, None]),
         E=_rounded(E.generators / widths[:, None]),
         H_inverse=_rounded(np.linalg.pinv(_signed(E.facets * widths))),
-        V=_rounded(V[:, V.any(axis=0)]),
+        V=_noise(advert.noise_bound, ranges),
         output_scale=ranges,
     )
+
+
+def _ranges(terms: list[tuple[Array, Zonotope]]) -> Array:
+    """Return how far each output moves with the errors that it sees, or 1 if it does not."""
+    ranges = sum(np.abs(C @ E.generators).sum(axis=1) for C, E in terms)
+    return np.where(ranges > 0, ranges, 1.0)
+
+
+def _noise(noise_bound: Zonotope, ranges: Array) -> Array:
+    V = noise_bound.generators / ranges[:, None]
+    return _rounded(V[:, V.any(axis=0)])
 
 
 def _signed(H: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from pnp_estimator.model.arrays import Array
 
 MAX_HORIZON = 4096
+_MOST_ENTRIES = 2**23
 
 
 class Series:
@@ -35,10 +36,15 @@ class Series:
         return d_power, d_terms[:, : self._width].astype(float)
 
 
-def horizon_for(A: Array, rest: float) -> int:
-    """Return the first power of two K from 16 on at which ``|A^K|`` has fallen to `rest`."""
-    horizon, power = 16, np.linalg.matrix_power(A, 16)
-    while horizon < MAX_HORIZON and not np.linalg.norm(power) <= rest:
+def horizon_for(A: Array, rest: float, entries: int) -> int:
+    """Return the first power of two K from 16 on at which ``|A^K|`` has fallen to `rest`.
+
+    It is shorter where K terms with that many `entries` each would take too much memory.
+    """
+    horizon, power = 2, A @ A
+    while horizon < MAX_HORIZON and 2 * horizon * entries <= _MOST_ENTRIES:
+        if horizon >= 16 and np.linalg.norm(power) <= rest:
+            break
         horizon, power = 2 * horizon, power @ power
     return horizon
 

@@ -1,78 +1,84 @@
-"""Zero-order hold, and a bound on what holding a parent's state leaves out."""
+"""From a local problem to its model in discrete time, by zero-order hold."""
 
 from __future__ import annotations
+
+import functools
 
 import numpy as np
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.arrays import LARGEST, Array
+from pnp_estimator.model.exponential import Exponential
+from pnp_estimator.model.hold_error import HoldError
 from pnp_estimator.model.local import Coupling, LocalModel, LocalProblem
-
-_SEGMENTS = 2
+from pnp_estimator.model.zonotope import merged
 
 
 def discretise(problem: LocalProblem) -> LocalModel:
     """Return the discrete model, with u, w and the parents' states held over each sample."""
-    s, T = problem.subsystem, problem.sample_time
-    n = len(s.A)
-    own = s.A + sum(link.A_self for link in s.parents.values() if link.A_self is not None)
-    A, hold = own, np.eye(n)
-    scale = s.error_bound.half_widths[:, None]
+    s = problem.subsystem
+    n, m = s.B.shape
+    terms = np.array([s.A, *(k.A_self for k in s.parents.values() if k.A_self is not None)])
+    A, D = terms.sum(axis=0), s.D
+    A_error = (len(terms) - 1) * np.finfo(float).eps * np.abs(terms).sum(axis=0)
+    held: Array = np.hstack([s.B, *(link.A for link in s.parents.values())])
+    held_error: Array = np.zeros(held.shape)
+    hold_errors = {}
     if problem.continuous:
-        A, hold = (scale * M / scale.T for M in zero_order_hold(own * scale.T / scale, T))
-        if not (np.abs(A) < LARGEST).all():
-            raise InputError("grows beyond all measure within one sample", s.name, "A")
-    parents = {}
+        try:
+            scale = s.error_bound.half_widths
+            exponential = _exponential(terms.tobytes(), problem.sample_time, scale.tobytes())
+            hold_errors = _hold_errors(problem, A, exponential)
+            A, A_error = exponential.transition()
+            held, held_error = exponential.held(held)
+            D = D if s.disturbance_per_step else exponential.held(D)[0]
+        except InputError as error:
+            raise error.under(s.name, "A") from None
+    parents, first = {}, m
     for j, link in s.parents.items():
-        advert, error = problem.adverts[j], np.zeros((n, 0))
-        if problem.continuous and advert.rate_bound is not None:
-            rates = link.A @ advert.rate_bound.generators
-            error = scale * _hold_error(own * scale.T / scale, rates / scale, T)
-            if not (np.abs(error) < LARGEST).all():
-                raise InputError("is too stiff to bound the hold error", s.name, "A")
-        C = np.zeros((len(s.C), link.A.shape[1])) if link.C is None else link.C
-        C = np.where(problem.blind[:, None], 0.0, C)
-        parents[j] = Coupling(hold @ link.A, link.use_output, advert, error, C)
-    D = s.D if s.disturbance_per_step else hold @ s.D
-    rounding = np.zeros((n, n + s.B.shape[1] + sum(k.A.shape[1] for k in parents.values())))
-    return LocalModel(s, A, hold @ s.B, D, parents, T, problem.continuous, problem.blind, rounding)
+        last = first + link.A.shape[1]
+        C = np.zeros((len(s.C), last - first)) if link.C is None else link.C
+        parents[j] = Coupling(
+            A=held[:, first:last].copy(),
+            use_output=link.use_output,
+            advert=problem.adverts[j],
+            hold_error=hold_errors.get(j, np.zeros((n, 0))),
+            C=np.where(problem.blind[:, None], 0.0, C),
+        )
+        first = last
+    return LocalModel(
+        subsystem=s,
+        A=A,
+        B=held[:, :m].copy(),
+        D=D,
+        parents=parents,
+        sample_time=problem.sample_time,
+        continuous=problem.continuous,
+        blind=problem.blind,
+        rounding=np.hstack([A_error, held_error]),
+    )
 
 
-def zero_order_hold(A: Array, T: float) -> tuple[Array, Array]:
-    """Return ``exp(A T)`` and ``G(T)``, the integral of ``exp(A t)`` from 0 to T."""
-    from scipy.linalg import expm
-
-    n = len(A)
-    lifted = np.zeros((2 * n, 2 * n))
-    lifted[:n] = np.hstack([A * T, np.eye(n)])
-    with np.errstate(over="ignore", invalid="ignore"):
-        top = expm(lifted)[:n]
-    return top[:, :n], top[:, n:] * T
+@functools.lru_cache(maxsize=16)
+def _exponential(terms: bytes, T: float, scale: bytes) -> Exponential:
+    """Remembered, since a network often has many subsystems alike."""
+    widths = np.frombuffer(scale)
+    return Exponential(list(np.frombuffer(terms).reshape(-1, len(widths), len(widths))), T, widths)
 
 
-def _hold_error(A: Array, rates: Array, T: float) -> Array:
-    """Return generators around all integrals of ``G(t) @ rates @ d(t)`` over [0, T], |d| <= 1.
-
-    That is the effect of a parent's drift during a sample. On a fine grid, G(t) lies within a known
-    radius of its value at the middle of each cell. Within a segment, each column of the middle
-    values is a multiple of one direction plus a remainder. The multiples add up to one generator;
-    the remainders and radii go into a box.
-    """
-    rates = rates[:, rates.any(axis=0)]
-    cells = int(np.clip(4 * T * np.abs(A).sum(axis=1).max(), 128, 8192))
-    dt = T / (cells * _SEGMENTS)
-    step, step_integral = zero_order_hold(A, dt)
-    power, integral = zero_order_hold(A, dt / 2)
-    reach = zero_order_hold(np.abs(A), dt / 2)[1] @ np.abs(rates).sum(axis=1)
-    generators, box = [], np.zeros(len(A))
-    for _ in range(_SEGMENTS):
-        values = np.empty((cells, *rates.shape))
-        for cell in range(cells):
-            values[cell] = integral @ rates
-            box += dt * np.abs(power) @ reach
-            power, integral = step @ power, integral + power @ step_integral
-        mean = values.mean(axis=0)
-        multiples = (values * mean).sum(axis=1) / np.maximum((mean**2).sum(axis=0), 1e-300)
-        generators.append(dt * mean * np.abs(multiples).sum(axis=0))
-        box += dt * np.abs(values - multiples[:, None] * mean).sum(axis=(0, 2))
-    return np.hstack([*generators, np.diag(box)[:, box > 0]])
+def _hold_errors(problem: LocalProblem, A: Array, exponential: Exponential) -> dict[str, Array]:
+    s = problem.subsystem
+    rates = {
+        j: link.A @ rate.generators
+        for j, link in s.parents.items()
+        if (rate := problem.adverts[j].rate_bound) is not None and link.A.any()
+    }
+    if not rates:
+        return {}
+    hold_error, scale, errors = HoldError(A, exponential), s.error_bound.half_widths[:, None], {}
+    for j, R in rates.items():
+        # The rounding of this merge is far below the box that HoldError adds for a cell.
+        errors[j] = hold_error.generators(scale * merged(R / scale, 1e-14))
+        if not (np.abs(errors[j]) < LARGEST).all():
+            raise InputError("is too stiff to bound the hold error")
+    return errors

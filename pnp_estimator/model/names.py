@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pnp_estimator.errors import InputError
 
@@ -23,6 +23,11 @@ def check_name(name: str) -> str:
             f"{MAX_NAME_LENGTH} ASCII letters and digits, with single underscores between them"
         )
     return name
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return the first few names, for a message."""
+    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
 
 
 def ros_token(name: str) -> str:

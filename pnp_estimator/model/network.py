@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,11 +12,15 @@ import numpy as np
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.local import Advert, LocalProblem, outputs_seeing
-from pnp_estimator.model.names import check_name, ros_token
+from pnp_estimator.model.names import check_name, listed, ros_token
 from pnp_estimator.model.subsystem import Link, Subsystem
 from pnp_estimator.model.subsystem_parts import fitted_link
+from pnp_estimator.model.zonotope import Zonotope
 
 MAX_SUBSYSTEMS = 4096
+MAX_PARENTS = 1024
+MAX_PARENT_GENERATORS = 8192
+MAX_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,7 @@ class Network:
     ) -> None:
         if not (math.isfinite(sample_time) and sample_time > 0):
             raise InputError("must be a positive number of seconds", "sample_time")
-        given = tuple(subsystems)
+        given = tuple(_within_memory(subsystems))
         if not 0 < len(given) <= MAX_SUBSYSTEMS:
             raise InputError(f"needs 1 to {MAX_SUBSYSTEMS}, but has {len(given)}", "subsystems")
         tokens: dict[str, str] = {}
@@ -62,8 +66,11 @@ class Network:
                 raise InputError(f"the name is taken by {tokens[token]}", "subsystems", s.name)
             tokens[token] = s.name
         sizes = {s.name: len(s.A) for s in given}
+        generators = {s.name: _generators(s) for s in given}
+        for s in given:
+            _check_parents(s, generators)
         vars(self).update(
-            subsystems=tuple(_fitted(s, sizes) for s in given),
+            subsystems=tuple(_within_memory(_fitted(s, sizes) for s in given)),
             sample_time=float(sample_time),
             continuous=bool(continuous),
         )
@@ -92,10 +99,9 @@ class Network:
         lacking = [j for j in self.plugged if j in parents and self[j].rate_bound is None]
         if not (self.continuous and lacking):
             return ""
-        names = ", ".join(lacking[:5]) + (", ..." if len(lacking) > 5 else "")
         return (
             "the bounds hold for the discrete model, in which a parent's state stands still during "
-            f"a sample. To cover a physical plant too, give a rate_bound to {names}"
+            f"a sample. To cover a physical plant too, give a rate_bound to {listed(lacking)}"
         )
 
     def parents(self, name: str) -> dict[str, Link]:
@@ -168,6 +174,38 @@ def _check_still_seen(before: Subsystem, after: Subsystem, parent: str) -> None:
         output = before.output_names[lost.argmax()]
         cause = f"its output {output} sees {parent}, so the definition needs this link with its C"
         raise InputError(cause, "children", before.name)
+
+
+def _within_memory(subsystems: Iterable[Subsystem]) -> Iterator[Subsystem]:
+    """Pass the subsystems on, and stop before their matrices fill the memory."""
+    entries = 0
+    for s in subsystems:
+        values = (value for part in (s, *s.parents.values()) for value in vars(part).values())
+        arrays = (value.generators if isinstance(value, Zonotope) else value for value in values)
+        entries += sum(array.size for array in arrays if isinstance(array, np.ndarray))
+        if entries > MAX_ENTRIES:
+            raise InputError(
+                f"their matrices may have {MAX_ENTRIES:,} entries in all", "subsystems"
+            )
+        yield s
+
+
+def _generators(s: Subsystem) -> int:
+    """Count the generators with which a child reckons for the parent `s`."""
+    sets = (s.error_bound, s.noise_bound, s.state_bound, s.rate_bound)
+    return sum(max(z.generators.shape) for z in sets if z is not None)
+
+
+def _check_parents(s: Subsystem, generators: Mapping[str, int]) -> None:
+    place = "subsystems", s.name, "parents"
+    if len(s.parents) > MAX_PARENTS:
+        raise InputError(f"has {len(s.parents):,} parents; the limit is {MAX_PARENTS:,}", *place)
+    if (count := sum(generators.get(j, 0) for j in s.parents)) > MAX_PARENT_GENERATORS:
+        raise InputError(
+            f"their error, noise, state and rate bounds have {count:,} half-widths or generators "
+            f"in all; the limit is {MAX_PARENT_GENERATORS:,}",
+            *place,
+        )
 
 
 def _fitted(s: Subsystem, sizes: Mapping[str, int]) -> Subsystem:

@@ -105,7 +105,7 @@ class Subsystem:
         B = matrix(np.zeros((n, 0)) if B is None else B, "B", rows=n)
         C = numbers(C, "C")
         C = matrix(C if C.size else np.zeros((0, n)), "C", columns=n)
-        D = matrix(np.eye(n) if D is None else D, "D", rows=n)
+        D = _disturbance_matrix(np.eye(n) if D is None else D, n, len(C) * B.shape[1])
         m, p, r = B.shape[1], len(C), D.shape[1]
         for key, count in (("B", m), ("C", p), ("D", r)):
             if count > MAX_SIGNALS:
@@ -195,6 +195,15 @@ class Subsystem:
     def starts_known(self) -> bool:
         """Whether a real plant is taken to start in `start_set`, rather than in `state_bound`."""
         return self.initial_error_bound is not None or self.state_bound is None
+
+
+def _disturbance_matrix(value: ArrayLike, n: int, feedthrough_size: int) -> Array:
+    D = numbers(value, "D")
+    try:
+        return matrix(D, "D", rows=n)
+    except InputError as error:
+        hint = "; it is how the disturbance enters, and the D of MATLAB is called feedthrough"
+        raise InputError(error.cause + hint * (D.size in (1, feedthrough_size)), "D") from None
 
 
 def _part(key: str, check: Callable[..., T], value: Any, *sizes: Any) -> T | None:

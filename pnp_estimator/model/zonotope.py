@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.arrays import Array, matrix, vector
 
 MAX_FACET_PAIRS = 1000
+MAX_GENERATORS = 1024
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -109,6 +110,29 @@ class Range(Zonotope):
         return (self.min + self.max) / 2
 
 
+def parallel_groups(G: Array, tolerance: float) -> tuple[Array, NDArray[np.intp]]:
+    """Return unit directions as columns, and for each column of G the index of its direction.
+
+    A spring and a damper between the same masses are parallel, for instance. A zero column has -1.
+    """
+    directions, groups, count = np.empty(G.T.shape), np.full(G.shape[1], -1), 0
+    for index in np.flatnonzero(np.linalg.norm(G, axis=0)):
+        unit = G[:, index] / np.linalg.norm(G[:, index])
+        cosines = directions[:count] @ unit
+        near = np.flatnonzero(np.abs(cosines) > 1 - 1e-9)
+        gaps = np.abs(directions[near] - np.sign(cosines[near, None]) * unit).max(axis=1)
+        groups[index] = next(iter(near[gaps <= tolerance]), count)
+        if groups[index] == count:
+            directions[count], count = unit, count + 1
+    return directions[:count].T.copy(), groups
+
+
+def merged(G: Array, tolerance: float) -> Array:
+    """Return generators of the same set, up to `tolerance`, of which no two are parallel."""
+    directions, groups = parallel_groups(G, tolerance)
+    return directions * np.bincount(groups + 1, np.linalg.norm(G, axis=0), minlength=1)[1:]
+
+
 Bound = Zonotope | ArrayLike
 Limits = Bound | Mapping[str, ArrayLike]
 
@@ -120,6 +144,8 @@ def bound(value: Bound, key: str, size: int) -> Zonotope:
     if isinstance(value, Zonotope):
         if (rows := len(value.generators)) != size:
             raise InputError(f"the generators must have {size} rows, but have {rows}", key)
+        if (count := value.generators.shape[1]) > MAX_GENERATORS:
+            raise InputError(f"has {count:,} generators; the limit is {MAX_GENERATORS:,}", key)
         return value
     widths = vector(value, key, size)
     if (widths < 0).any():

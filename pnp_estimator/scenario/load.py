@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.names import check_name
@@ -24,6 +24,7 @@ __all__ = [
     "dump_newcomer",
     "dump_scenario",
     "find_scenario",
+    "load_draft",
     "load_scenario",
     "parse_newcomer",
     "parse_scenario",
@@ -64,6 +65,29 @@ def load_scenario(path_or_name: FilePath) -> Scenario:
     tree = _tree(path)
     with located(tree, str(path)):
         return read_scenario(tree, Matrices(path.parent))
+
+
+class Draft(NamedTuple):
+    """A scenario whose bounds are yet to be found, and the keys that it states by subsystem."""
+
+    scenario: Scenario
+    stated: dict[str, frozenset[str]]
+
+
+def load_draft(path_or_name: FilePath) -> Draft:
+    """Read a scenario that may lack `error_bound`. Where it does, that is 1 for the time being."""
+    path = find_scenario(path_or_name)
+    tree = _tree(path)
+    with located(tree, str(path)):
+        scenario = read_scenario(tree, Matrices(path.parent), error_bound=1.0)
+    common, own = tree.get("mass_array") or {}, tree.get("subsystems") or {}
+    stated = {
+        s.name: frozenset(
+            key for key, value in {**common, **(own.get(s.name) or {})}.items() if value is not None
+        )
+        for s in scenario.network.subsystems
+    }
+    return Draft(scenario, stated)
 
 
 def parse_scenario(text: str, source: str = "scenario") -> Scenario:

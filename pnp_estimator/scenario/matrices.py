@@ -95,8 +95,9 @@ def _load(path: Path, variable: str | None, key: str) -> Array:
     return array.reshape(()) if array.size == 1 else array
 
 
-def _choose(names: Collection[str], variable: str | None, key: str) -> str:
-    if variable is None and len(names) == 1:
+def _choose(names: Collection[str], variable: str | None, key: str, only: bool = True) -> str:
+    """`only` says that the file holds nothing besides `names`."""
+    if variable is None and only and len(names) == 1:
         return next(iter(names))
     if (wanted := variable or key) not in names:
         found = ", ".join(map(quoted, list(names)[:20])) or "none"
@@ -123,10 +124,22 @@ def _npy(file: IO[bytes]) -> Any:
 def _mat(file: IO[bytes], variable: str | None, key: str) -> Any:
     from scipy import io, sparse
 
-    if io.matlab.matfile_version(file)[0] == 2:
+    version = io.matlab.matfile_version(file)[0]
+    if version == 2:
         raise InputError("is in MATLAB's format 7.3; save it with the option -v7")
-    contents = {name: (shape, kind) for name, shape, kind in io.whosmat(file)}
-    name = _choose(contents, variable, key)
+    # scipy cannot list a file that holds an object, such as an ss model, and calls that "None".
+    parts = io.matlab.varmats_from_mat(file) if version == 1 else [("all", file)]
+    contents = {
+        name: (shape, kind)
+        for label, part in parts
+        if label not in ("None", "")
+        for name, shape, kind in io.whosmat(part)
+    }
+    try:
+        name = _choose(contents, variable, key, only=len(parts) == 1)
+    except InputError as error:
+        hint = "; an object cannot be read, so save [A, B, C] = ssdata(sys) instead"
+        raise InputError(error.cause + hint * any(label == "None" for label, _ in parts)) from None
     shape, kind = contents[name]
     if not re.fullmatch(r"double|single|sparse|logical|u?int\d+", kind):
         raise InputError(f"{quoted(name)} is a {kind}; save each matrix as a variable of its own")

@@ -11,6 +11,7 @@ from pnp_estimator.model.network import MAX_SUBSYSTEMS, Network, PlugIn, Unplug
 from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
 from pnp_estimator.model.sensors import LogOptions
 from pnp_estimator.model.split import split_plant
+from pnp_estimator.model.subsystem import Subsystem
 from pnp_estimator.scenario import subsystem_schema as schema
 from pnp_estimator.scenario.matrices import Matrices
 from pnp_estimator.scenario.sensors_schema import check_tolerance, read_log_options
@@ -34,7 +35,8 @@ FORMAT = 1
 MAX_EVENTS = 1000
 
 
-def read_scenario(tree: Any, matrices: Matrices) -> Scenario:
+def read_scenario(tree: Any, matrices: Matrices, **defaults: Any) -> Scenario:
+    """`defaults` stand for the keys that a subsystem lacks."""
     if tree is None:
         raise InputError("is empty")
     if isinstance(tree, dict) and "format" in tree:  # A later format has other keys, too.
@@ -55,14 +57,14 @@ def read_scenario(tree: Any, matrices: Matrices) -> Scenario:
         "schedule": lambda value: _schedule(value, matrices),
     }
     keys = record(tree, readers, "format")
-    network = _network(keys)
+    network = _network(keys, defaults)
     for index, event in enumerate(keys.get("schedule", ())):
         if isinstance(event.change, PlugIn) and event.change.subsystem is not None:
             with under("schedule", index, "definition"):
                 check_tolerance(event.change.subsystem, network.sample_time)
-    defaults = {"input": PAPER_INPUT} if "mass_array" in keys else {}
+    inputs = {"input": PAPER_INPUT} if "mass_array" in keys else {}
     with under("simulation"):
-        simulation = SimulationOptions(**{**defaults, **keys.get("simulation", {})})
+        simulation = SimulationOptions(**{**inputs, **keys.get("simulation", {})})
     return Scenario(
         network,
         title=keys.get("title") or "",
@@ -73,7 +75,7 @@ def read_scenario(tree: Any, matrices: Matrices) -> Scenario:
     )
 
 
-def _network(keys: dict[str, Any]) -> Network:
+def _network(keys: dict[str, Any], defaults: dict[str, Any]) -> Network:
     generated = keys.get("plant", {})
     if "mass_array" in keys:
         array = _generate(keys)
@@ -84,18 +86,22 @@ def _network(keys: dict[str, Any]) -> Network:
             for s in array.subsystems
         }
     require(keys, "sample_time", *(() if generated else ("subsystems",)))
-    given, subsystems = keys.get("subsystems", {}), []
+    given = keys.get("subsystems", {})
     for name in given:
         if generated and name not in generated and "A" not in given[name]:
             cause = f"is not generated, and has no A of its own{likely(name, generated)}"
             raise InputError(cause, "subsystems", name)
-    for name in {**generated, **given}:
+
+    def build(name: str) -> Subsystem:
         with under("subsystems", name):
-            subsystems.append(schema.build(name, given.get(name, {}), generated.get(name, {})))
+            return schema.build(name, given.get(name, {}), defaults | generated.get(name, {}))
+
     network = Network(
-        subsystems, sample_time=keys["sample_time"], continuous=keys.get("continuous", False)
+        map(build, {**generated, **given}),
+        sample_time=keys["sample_time"],
+        continuous=keys.get("continuous", False),
     )
-    for s in subsystems:
+    for s in network.subsystems:
         with under("subsystems", s.name):
             check_tolerance(s, network.sample_time)
     return network
@@ -141,9 +147,13 @@ def _mass_array(value: Any, matrices: Matrices) -> dict[str, Any]:
 
 def _plant(value: Any, matrices: Matrices) -> dict[str, dict[str, Any]]:
     if isinstance(value, dict) and "D" in value:
-        cause = "outputs have no feed-through; a disturbance's D belongs under `subsystems`"
+        cause = "write a feed-through as `feedthrough`, and a disturbance's D under `subsystems`"
         raise InputError(cause, "D")
-    readers = {**schema.arrays(matrices, "A", "B", "C"), "partition": by_name(each(integer))}
+    readers = {
+        **schema.arrays(matrices, "A", "B", "C", "feedthrough"),
+        **dict.fromkeys(("partition", "outputs"), by_name(each(integer))),
+        "operating_point": schema.subsystem_keys(matrices)["operating_point"],
+    }
     return split_plant(**record(value, readers, "A", "C", "partition"))
 
 

@@ -73,7 +73,7 @@ def paper_experiments(
     ]
     experiments = []
     for outputs in (False, True):
-        options = DesignOptions(method="lq", parent_outputs=outputs)
+        options = DesignOptions(method="lq", parent_outputs=outputs, filter="fixed")
         estimators = EstimatorNetwork(network, options, progress=progress)
         experiments += [_run(estimators, simulation, outputs) for simulation in simulations]
     return sorted(experiments, key=lambda experiment: experiment.disturbed)

@@ -125,7 +125,7 @@ def mass_array(
             grid_cells=cells,
         )
 
-    subsystems = [subsystem(name, cells) for name, cells in groups.items()]
+    subsystems = (subsystem(name, cells) for name, cells in groups.items())
     return Network(subsystems, sample_time=sample_time, continuous=True)
 
 

@@ -26,8 +26,8 @@ class _Part:
         self._subsystem, self._options = s, options
         self.x0, self.u0 = s.x0, s.u0
         self._rng = np.random.default_rng([options.seed, zlib.crc32(s.name.encode()), step])
-        start = s.start_set.generators
-        self.x = s.initial_estimate + start @ self._draw(1, start.shape[1])[0]
+        spread = (s.initial_error_bound or s.error_bound).generators
+        self.x = _start(s, spread @ self._draw(1, spread.shape[1])[0])
         if s.name in options.initial_states:
             self.x = np.array(options.initial_states[s.name], dtype=float)
         self._first = self._end = step
@@ -76,7 +76,7 @@ class SimulatedPlant:
         return {name: part.x for name, part in self._parts.items()}
 
     def switch(self, network: Network) -> None:
-        """Go on with other links. A newcomer starts within its initial error bound."""
+        """Go on with other links. A newcomer starts as its estimator assumes."""
         self.network = network
         self._parts = {
             name: self._parts.get(name) or _Part(network[name], self._options, self.step)
@@ -145,6 +145,20 @@ class SimulatedPlant:
         x = z[: len(scale)] * scale + np.concatenate(kicks)
         for part in self._parts.values():
             part.x, x = part.x0 + x[: len(part.x)], x[len(part.x) :]
+
+
+def _start(s: Subsystem, error: Array) -> Array:
+    """Return `initial_estimate` plus `error`, drawn in as far as `state_bound` demands."""
+    X, centre, anchor = s.state_bound, s.state_centre, s.initial_estimate
+    if X is None or X.contains(anchor + error - centre, tolerance=0):
+        return anchor + error
+    if s.initial_error_bound is not None:
+        anchor = np.clip(anchor, centre - X.half_widths, centre + X.half_widths)
+    elif not X.contains(anchor - centre, tolerance=0):
+        anchor = centre
+    way = s.initial_estimate + error - anchor
+    inside = (anchor + way / 2**k for k in range(1, 20))
+    return next((x for x in inside if X.contains(x - centre, tolerance=0)), anchor)
 
 
 def _same_links(model: LocalModel, problem: LocalProblem) -> bool:

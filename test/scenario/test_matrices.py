@@ -103,20 +103,25 @@ def test_a_plant_is_split_along_its_partition(load):
     assert outer.A.tolist() == [[7, 5], [3, 1]]
     assert (outer.B.tolist(), outer.C.tolist()) == ([[3], [1]], [[5, 4]])
     assert outer.parents["inner"].A.tolist() == [[6], [2]]
-    assert (outer.state_names, outer.output_names) == (("plant.x2", "plant.x0"), ("plant.y1",))
+    assert (outer.state_names, outer.output_names) == (("x0", "x1"), ("y0",))  # As in a log.
     assert (inner.A.tolist(), inner.B.tolist(), inner.parents) == ([[4]], [[2]], {})
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[2, 0], [0, 3]", "[2, 1], [0, 3]", ":5: plant.B: input 1 is shared by outer and inner"),
-        ("[0, 1, 0]", "[1, 1, 0]", ":6: plant.C: output 0 is shared"),
+        ("[[0, 1], [2, 0], [0, 3]]", "[[0, 1], [0, 0], [0, 3]]", ":5: plant.B: input 0 touches no"),
+        (
+            "  partition",
+            "  outputs: {middle: 0}\n  partition",
+            ":7: .*middle: is not in the partition",
+        ),
+        ("  partition", "  outputs: {inner: 2}\n  partition", ":7: .*there is no output 2"),
         ("[0, 1, 0]", "[0, 0, 0]", ":6: plant.C: output 0 touches no state"),
         ("inner: 1", "inner: 3", ":9: .*count from 0 to 2"),
         ("inner: 1", "inner: 0", ":9: .*state 0 belongs to outer already"),
         ("outer: [2, 0]", "outer: 2", ":7: .*state 0 belongs to no subsystem"),
-        ("  partition", "  D: 0\n  partition", ":7: plant.D: .*no feed-through"),
+        ("  partition", "  D: 0\n  partition", ":7: plant.D: .*as `feedthrough`"),
         ("  inner: {error_bound: 2}", "", "subsystems.inner: lacks the key error_bound"),
     ],
 )
@@ -134,8 +139,8 @@ def test_state_space_objects(library):
         s = from_state_space("s", system, sample_time=sample_time, error_bound=1, D=[1, 2])
         assert (s.A.tolist(), s.B.tolist(), s.C.tolist()) == (A.tolist(), B, C)
         assert s.D.tolist() == [[1], [2]]
+    assert from_state_space("s", make(A, B, C, 3), error_bound=1).feedthrough.tolist() == [[3]]
     for system, sample_time, message in (
-        (make(A, B, C, 1), None, "feed-through"),
         (discrete, None, "is discrete"),
         (discrete, 0.2, "every 0.1 s, not every 0.2 s"),
         (continuous, 0.1, "is continuous"),

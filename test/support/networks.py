@@ -77,7 +77,7 @@ def error_system(design):
     couplings = {}
     for j, link in model.parents.items():
         L = gains.parents.get(j, np.zeros((len(s.A), len(link.advert.C))))
-        couplings[j] = link.A + L @ link.advert.C
+        couplings[j] = link.A + gains.L @ link.C + L @ link.advert.C
         outside += [L @ link.advert.noise_bound.generators, link.hold_error]
     return model.A + gains.L @ s.C, couplings, np.hstack(outside)
 

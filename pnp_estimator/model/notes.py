@@ -1,0 +1,49 @@
+"""What a user should know of a network that is valid as it stands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pnp_estimator.model.names import listed
+from pnp_estimator.model.network import Network
+from pnp_estimator.model.subsystem import Subsystem
+
+
+def notes(network: Network) -> list[str]:
+    """Return the assumptions that the user has not stated, one paragraph each."""
+    return [note for note in (start_note(network.subsystems), network.caveat) if note]
+
+
+def start_note(subsystems: Sequence[Subsystem]) -> str:
+    """Say which subsystems start from E, if any do."""
+    names = [s.name for s in subsystems if s.initial_error_bound is None and s.state_bound is None]
+    if not names:
+        return ""
+    return (
+        f"the start of {listed(names)} is taken from E: the bounds hold only if the first state "
+        "lies within error_bound of initial_estimate. To say otherwise, give an "
+        "initial_error_bound or a state_bound"
+    )
+
+
+def likely_mistakes(network: Network) -> list[str]:
+    """Return a warning for each way in which D seems to be meant as a feed-through."""
+    zero, idle = [], []
+    for s in network.subsystems:
+        if s.disturbance_bound.generators.any():
+            if not s.D.any():
+                zero.append(s.name)
+        elif s.D.shape == s.feedthrough.shape and s.D.any() and not _is_default(s):
+            idle.append(s.name)
+    meaning = "Here D is how the disturbance enters; the D of MATLAB is called feedthrough"
+    findings = (
+        (zero, "is zero, so its disturbance_bound has no effect and the bounds may be false"),
+        (idle, "has no effect without a disturbance_bound"),
+    )
+    return [f"the D of {listed(names)} {what}. {meaning}" for names, what in findings if names]
+
+
+def _is_default(s: Subsystem) -> bool:
+    return np.array_equal(s.D, np.eye(len(s.A)))
