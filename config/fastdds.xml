@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- The nodes use this profile unless FASTRTPS_DEFAULT_PROFILES_FILE names another. -->
+<!-- For Fast DDS 2 (Jazzy). The nodes use it unless FASTRTPS_DEFAULT_PROFILES_FILE names another. -->
 <dds xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <profiles>
     <participant profile_name="pnp_participant" is_default_profile="true">

@@ -16,3 +16,4 @@ string[] output_names
 string[] joint_names     # For sensor_msgs/JointState. Empty if the scenario gives no `joints`.
 int32[] joint_positions  # By joint: the index of the state that is its position, or -1.
 int32[] joint_velocities # The same for its velocity.
+float64[] operating_point  # The state x0 that its model is linear around.

@@ -29,6 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print JSON; with --watch, one line a second"
     )
+    parser.add_argument(
+        "--residuals",
+        action="store_true",
+        help="add to the table how much of its allowed residual each output has lately used",
+    )
     add_namespace(parser)
     parser.add_argument(
         "--timeout", type=float, default=10.0, metavar="S", help="seconds to look for the manager"
@@ -55,10 +60,10 @@ def run(args: argparse.Namespace) -> int:
                 _print_json(view, namespace)
         if args.watch:
             with contextlib.suppress(KeyboardInterrupt):
-                _watch(look, namespace, as_json=args.json)
+                _watch(look, namespace, as_json=args.json, residuals=args.residuals)
             return 0
     if not args.json:
-        status_output.print_once(view, namespace)
+        status_output.print_once(view, namespace, residuals=args.residuals)
     return int(view.state in (SILENT, UNKNOWN, "failed"))
 
 
@@ -80,7 +85,9 @@ def _print_json(view: NetworkStatus, namespace: str) -> None:
     print(json.dumps(status_output.as_json(view, namespace)), flush=True)
 
 
-def _watch(look: Callable[[], NetworkStatus], namespace: str, *, as_json: bool) -> None:
+def _watch(
+    look: Callable[[], NetworkStatus], namespace: str, *, as_json: bool, residuals: bool
+) -> None:
     def views(period: float) -> Iterator[NetworkStatus]:
         while True:
             time.sleep(period)
@@ -90,6 +97,6 @@ def _watch(look: Callable[[], NetworkStatus], namespace: str, *, as_json: bool) 
         for view in views(1.0):
             _print_json(view, namespace)
     elif sys.stdout.isatty():
-        status_output.show_live(views(_REFRESH), namespace)
+        status_output.show_live(views(_REFRESH), namespace, residuals=residuals)
     else:
         status_output.print_changes(views(_REFRESH), namespace)

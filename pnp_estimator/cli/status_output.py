@@ -39,6 +39,9 @@ def as_json(view: NetworkStatus, namespace: str) -> dict[str, Any]:
             "reason": m.reason or None,
             "share": number(m.share),
             **{key: beat and getattr(beat, key) for key in ("step", "lag", "dropped", "missed")},
+            **{key: beat and getattr(beat, key) for key in ("carried", "delay")},
+            "residual_use": m.residual_use,
+            "warning": m.warning() or None,
             "feasible": design and design.feasible,
             **{key: design and number(getattr(design, key)) for key in ("beta", "gamma", "usage")},
         }
@@ -51,24 +54,24 @@ def as_json(view: NetworkStatus, namespace: str) -> dict[str, Any]:
     }
 
 
-def print_once(view: NetworkStatus, namespace: str) -> None:
+def print_once(view: NetworkStatus, namespace: str, *, residuals: bool = False) -> None:
     if sys.stdout.isatty():
         from rich.console import Console
 
-        Console().print(_screen(view, namespace))
+        Console().print(_screen(view, namespace, residuals=residuals))
         return
     say(_headline(view, namespace))
-    table(_HEADER, map(_row, view.members))
+    table(_header(residuals), [_row(m, residuals) for m in view.members])
     for note in _notes(view.members):
         say(note)
 
 
-def show_live(views: Iterable[NetworkStatus], namespace: str) -> None:
+def show_live(views: Iterable[NetworkStatus], namespace: str, *, residuals: bool = False) -> None:
     from rich.live import Live
 
     with Live(auto_refresh=False) as live:
         for view in views:
-            live.update(_screen(view, namespace, live.console.height), refresh=True)
+            live.update(_screen(view, namespace, live.console.height, residuals), refresh=True)
 
 
 def print_changes(views: Iterable[NetworkStatus], namespace: str) -> None:
@@ -81,16 +84,18 @@ def print_changes(views: Iterable[NetworkStatus], namespace: str) -> None:
             say(f"{clock} {headline}")
         for m in view.members:
             name, parents, lifecycle, status, share, step = _row(m)
-            if said.get(name) != (news := (parents, lifecycle, status, m.reason)):
+            if said.get(name) != (news := (parents, lifecycle, status, _remark(m))):
                 said[name] = news
                 facts = zip(
                     _HEADER[1:3] + _HEADER[4:], (parents, lifecycle, share, step), strict=True
                 )
-                words = [status, *(f"{k} {v}" for k, v in facts if v != "-"), m.reason]
+                words = [status, *(f"{k} {v}" for k, v in facts if v != "-"), _remark(m)]
                 say(f"{clock} {name}: {'; '.join(filter(None, words))}")
 
 
-def _screen(view: NetworkStatus, namespace: str, height: int | None = None) -> Any:
+def _screen(
+    view: NetworkStatus, namespace: str, height: int | None = None, residuals: bool = False
+) -> Any:
     """Return what rich is to draw. If that overflows `height`, those in trouble come first."""
     from rich.console import Group
     from rich.table import Table
@@ -98,13 +103,15 @@ def _screen(view: NetworkStatus, namespace: str, height: int | None = None) -> A
 
     members = list(view.members)
     if height and len(members) + 4 > height:
-        members.sort(key=lambda m: (m.status == UNPLUGGED, m.status == CERTIFIED and not m.reason))
+        members.sort(
+            key=lambda m: (m.status == UNPLUGGED, m.status == CERTIFIED and not _remark(m))
+        )
     grid = Table(box=None, pad_edge=False)
-    for title in _HEADER:
+    for title in _header(residuals):
         # Names fold where the terminal is narrow. A status or a figure is never cut.
-        grid.add_column(title, no_wrap=title not in _HEADER[:2], overflow="fold")
+        grid.add_column(title, no_wrap=title in _HEADER[2:], overflow="fold")
     for m in members:
-        cells = [Text(printable(cell)) for cell in _row(m)]
+        cells = [Text(printable(cell)) for cell in _row(m, residuals)]
         cells[3].stylize(_STYLES.get(m.status, ""))
         grid.add_row(*cells)
     counts = Counter(m.status for m in members)
@@ -122,8 +129,13 @@ def _headline(view: NetworkStatus, namespace: str) -> str:
     return f"manager in {namespace}: {view.state}" + (f" ({view.reason})" if view.reason else "")
 
 
-def _row(m: MemberStatus) -> list[str]:
+def _header(residuals: bool) -> tuple[str, ...]:
+    return (*_HEADER, "allowed residual used") if residuals else _HEADER
+
+
+def _row(m: MemberStatus, residuals: bool = False) -> list[str]:
     beat = m.heartbeat
+    used = ", ".join(f"{output} {percent(share)}" for output, share in m.residual_use.items())
     return [
         m.member.name,
         ", ".join(m.member.parents) or "-",
@@ -131,8 +143,13 @@ def _row(m: MemberStatus) -> list[str]:
         m.status,
         "-" if m.share is None else percent(m.share),
         str(beat.step) if beat and beat.step >= 0 else "-",
+        *([used or "-"] if residuals else []),
     ]
 
 
 def _notes(members: Iterable[MemberStatus]) -> list[str]:
-    return [f"{m.member.name}: {m.reason}" for m in members if m.reason]
+    return [f"{m.member.name}: {remark}" for m in members if (remark := _remark(m))]
+
+
+def _remark(m: MemberStatus) -> str:
+    return "; ".join(filter(None, (m.reason, m.warning())))

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         elif isinstance(default, tuple):
             parser.add_argument(f"--{flag}", type=_names, default=(), metavar="NAMES", help=meaning)
         else:
-            meaning += " Default: %(default)s"
+            meaning += " Default: %(default)s" if default != "" else ""
             parser.add_argument(f"--{flag}", type=type(default), default=default, help=meaning)
 
 

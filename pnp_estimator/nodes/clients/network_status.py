@@ -6,12 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from pnp_estimator.estimation.estimate import STALE
+from pnp_estimator.estimation.estimate import INCONSISTENT, STALE
 
 SILENT = "silent"  # It has been heard, but not lately.
 UNKNOWN = "unknown"  # It has not been heard twice yet.
 WAITING = "waiting"  # It lives, and is not estimating.
 UNPLUGGED = "unplugged"
+
+RESIDUAL_WARNING = 0.9  # At 1, an output contradicts the model.
 
 
 class Liveliness:
@@ -64,6 +66,25 @@ class MemberStatus:
     def design(self) -> Any:
         """The Verdict on the design in force, or None if there is none."""
         return self.heartbeat.design if self.heartbeat and self.heartbeat.design.name else None
+
+    @property
+    def residual_use(self) -> dict[str, float]:
+        """By output, the largest share of its allowed residual that it has used lately.
+
+        An output is left out while nothing current is known of it.
+        """
+        shares = self.heartbeat.residual_use if self.share is not None else ()
+        names = self.member.output_names
+        if len(names) != len(shares):
+            names = [f"y{index}" for index in range(len(shares))]
+        return {n: share for n, share in zip(names, shares, strict=True) if math.isfinite(share)}
+
+    def warning(self, threshold: float = RESIDUAL_WARNING) -> str:
+        """Name the outputs that are close to contradicting the model, unless one already does."""
+        close = [name for name, share in self.residual_use.items() if share > threshold]
+        if not close or self.status == INCONSISTENT:
+            return ""
+        return f"over {100 * threshold:g} % of the allowed residual was used by {', '.join(close)}"
 
     @property
     def reason(self) -> str:

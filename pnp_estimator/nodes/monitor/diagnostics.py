@@ -9,6 +9,7 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.nodes.clients.network_status import (
+    RESIDUAL_WARNING,
     SILENT,
     UNKNOWN,
     UNPLUGGED,
@@ -24,7 +25,9 @@ _LEVELS = {
 }
 
 
-def diagnose(view: NetworkStatus, namespace: str) -> list[DiagnosticStatus]:
+def diagnose(
+    view: NetworkStatus, namespace: str, residual_warning: float = RESIDUAL_WARNING
+) -> list[DiagnosticStatus]:
     """Return the entries, named after the nodes under `namespace`."""
     prefix = namespace.rstrip("/")
     values = {"state": view.state}
@@ -37,13 +40,10 @@ def diagnose(view: NetworkStatus, namespace: str) -> list[DiagnosticStatus]:
         }
     level = _LEVELS.get(view.state, DiagnosticStatus.WARN)
     manager = _entry(f"{prefix}/manager", namespace, level, (view.state, view.reason), values)
-    return [
-        manager,
-        *(_estimator(m, f"{prefix}/{m.member.token}/lse", namespace) for m in view.members),
-    ]
+    return [manager, *(_estimator(m, namespace, residual_warning) for m in view.members)]
 
 
-def _estimator(m: MemberStatus, name: str, namespace: str) -> DiagnosticStatus:
+def _estimator(m: MemberStatus, namespace: str, residual_warning: float) -> DiagnosticStatus:
     level = _LEVELS.get(m.status, DiagnosticStatus.WARN)
     values = {"status": m.status, "parents": ", ".join(m.member.parents)}
     if m.share is not None:
@@ -63,8 +63,16 @@ def _estimator(m: MemberStatus, name: str, namespace: str) -> DiagnosticStatus:
             "lag": str(beat.lag),
             "dropped messages": str(beat.dropped),
             "steps with missing data": str(beat.missed),
+            "steps on a parent's older estimate": str(beat.carried),
+            "seconds from sample to estimate": f"{beat.delay:.3g}",
         }
-    return _entry(name, namespace, level, (m.status, m.reason), values)
+    values |= {f"residual use of {y}": at_most(share) for y, share in m.residual_use.items()}
+    warning = m.warning(residual_warning)
+    if warning or (beat and beat.behind):
+        level = max(level, DiagnosticStatus.WARN)
+    name = f"{namespace.rstrip('/')}/{m.member.token}/lse"
+    reason = "; ".join(filter(None, (m.reason, warning)))
+    return _entry(name, namespace, level, (m.status, reason), values)
 
 
 def _entry(

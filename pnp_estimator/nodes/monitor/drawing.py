@@ -68,6 +68,10 @@ class Reading:
     truth: Array | None = None
 
     @property
+    def best(self) -> Array:
+        return self.x if self.truth is None else self.truth
+
+    @property
     def broken(self) -> bool:
         return self.truth is not None and bool((np.abs(self.truth - self.x) > self.bound).any())
 
@@ -84,6 +88,8 @@ class Drawing:
         self._cells: dict[str, list[Cell]] = {
             m.name: [(r, c) for r, c in np.reshape(m.grid_cells, (-1, 2)).tolist()] for m in members
         }
+        # A mass is drawn by how far it is from its operating point.
+        self._origins = {m.name: np.array(m.operating_point or 0.0) for m in members}
         self._is_array = is_mass_array(members)
         if self._is_array:
             self._taken = {cell for cells in self._cells.values() for cell in cells}
@@ -128,8 +134,8 @@ class Drawing:
         where: dict[Cell, Array] = {}
         for m in plugged:
             cells, reading = self._cells[m.member.name], readings.get(m.member.name)
-            moved = _moved(reading.x if reading.truth is None else reading.truth) if reading else 0
-            where.update(zip(cells, self._rest(cells) + moved, strict=True))
+            places = self._places_at(m.member.name, reading.best) if reading else self._rest(cells)
+            where.update(zip(cells, places, strict=True))
         for m in plugged:
             name, cells = m.member.name, self._cells[m.member.name]
             yield Shape(name, Part.SPRINGS, self._springs(cells, where), 0.012 * unit, _SPRING)
@@ -143,7 +149,7 @@ class Drawing:
         # The heartbeat and the estimate are of different moments. Both must say `certified`.
         if reading and share is not None and status in (CERTIFIED, reading.status):
             status, share = (BROKEN, None) if reading.broken else (reading.status, reading.share)
-            colour, centres = _COLOURS.get(status, GREY), rest + _moved(reading.x)
+            colour, centres = _COLOURS.get(status, GREY), self._places_at(name, reading.x)
             limits = self._boxes(centres, _moved(np.asarray(m.member.error_bound)))
             bounds = self._boxes(centres, _moved(reading.bound))
             crosses = (centres[:, None] + 0.06 * unit * _CORNERS[[0, 2, 1, 3]]).reshape(-1, 2)
@@ -156,6 +162,9 @@ class Drawing:
 
     def _rest(self, cells: Sequence[Cell]) -> Array:
         return np.array(cells)[:, ::-1] * (self._spacing, -self._spacing)
+
+    def _places_at(self, name: str, state: Array) -> Array:
+        return self._rest(self._cells[name]) + _moved(state - self._origins[name])
 
     def _boxes(self, centres: Array, half_widths: Array) -> Array:
         """Return outlines. A bound that is infinite, or far wider than the picture, gets none."""

@@ -1,4 +1,4 @@
-"""The monitor: markers, diagnostics and plots. No other node depends on it."""
+"""The monitor: markers, diagnostics, plots and joint states. No other node depends on it."""
 
 from __future__ import annotations
 
@@ -6,19 +6,21 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
+from sensor_msgs.msg import JointState
 from visualization_msgs.msg import MarkerArray
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.nodes.clients.network_status import NetworkStatus
+from pnp_estimator.nodes.clients.network_status import RESIDUAL_WARNING, NetworkStatus
 from pnp_estimator.nodes.clients.status_listener import StatusListener
 from pnp_estimator.nodes.monitor.diagnostics import diagnose
 from pnp_estimator.nodes.monitor.drawing import Drawing, is_mass_array
+from pnp_estimator.nodes.monitor.joint_publisher import JointPublisher
 from pnp_estimator.nodes.monitor.markers import Markers
 from pnp_estimator.nodes.monitor.plot_publisher import PlotPublisher
 from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import set_stamp
 from pnp_estimator.nodes.ros.parameters import declare
-from pnp_estimator.nodes.ros.runtime import Runtime, every, serve
+from pnp_estimator.nodes.ros.runtime import Notes, Runtime, every, serve
 from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, SILENT_AFTER
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
 
@@ -42,17 +44,29 @@ class Monitor(Node):
         self._spacing = declare(
             self, "spacing", 5.0, "Metres between the masses of an array at rest.", least=1e-9
         )
+        self._max_age = declare(
+            self, "joint_max_age", 0.1, "Seconds from a sample to its joint state, at most."
+        )
+        self._warning = declare(
+            self,
+            "residual_warning",
+            RESIDUAL_WARNING,
+            "The share of its allowed residual beyond which an output is a warning.",
+        )
         frame = declare(self, "frame_id", "map", "Of the markers.")
         if not frame.strip("/"):
             raise InputError("cannot be empty", "parameter", "frame_id")
         if max(period, diagnostic_period) > 60:
             raise InputError("marker_period and diagnostic_period can be at most 60 s", "parameter")
-        self._time = RosClock(self)
+        self._time, self._note = RosClock(self), Notes(self)
+        self._topic_executor = runtime.topic_executor
         self._listener = StatusListener(self, self._timeout)
         self._markers = Markers(frame, lifetime=2 + 2 * period)
         self._members: list[Any] = []
         self._drawing: Drawing | None = None
         self._plots: dict[tuple[str, int], PlotPublisher] = {}
+        self._joints: dict[object, JointPublisher] = {}
+        self._joint_states = self.create_publisher(JointState, "joint_states", 100)
         self._pictures = self.create_publisher(MarkerArray, "markers", 5)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._draw_timer = every(self, period, lambda _: self._draw())
@@ -60,13 +74,15 @@ class Monitor(Node):
         every(self, diagnostic_period, lambda _: self._diagnose())
 
     def _diagnose(self) -> None:
-        report = DiagnosticArray(status=diagnose(self._listener.view(), self.get_namespace()))
+        entries = diagnose(self._listener.view(), self.get_namespace(), self._warning)
+        report = DiagnosticArray(status=entries)
         set_stamp(report.header.stamp, self._time.now())
         self._diagnostics.publish(report)
 
     def _attend(self) -> None:
         """Work only for those who listen."""
-        self._follow(self._listener.view())
+        self._follow(view := self._listener.view())
+        self._follow_joints(view)
         if not self._pictures.get_subscription_count():
             self._draw_timer.cancel()
         elif self._draw_timer.is_canceled():
@@ -97,13 +113,35 @@ class Monitor(Node):
         for plot in self._plots.values():
             plot.adjust(drawn=drawn)
 
+    def _follow_joints(self, view: NetworkStatus) -> None:
+        """Listen to unplugged subsystems too, so that a newcomer's joints move from its start."""
+        members = (m.member for m in view.members if self._joint_states.get_subscription_count())
+        wanted = {_joint_key(member): member for member in members if member.joint_names}
+        for key in self._joints.keys() - wanted.keys():
+            self._joints.pop(key).close()
+        for key in wanted.keys() - self._joints.keys():
+            self._joints[key] = JointPublisher(
+                self,
+                self._topic_executor,
+                self._time,
+                self._joint_states,
+                wanted[key],
+                self._max_age,
+                self._note,
+            )
+
+
+def _joint_key(member: Any) -> object:
+    return (*_key(member), *member.joint_names, *member.joint_positions, *member.joint_velocities)
+
 
 def _key(member: Any) -> tuple[str, int]:
     return member.token, len(member.error_bound)
 
 
 def _outline(member: Any) -> object:
-    return member.name, _key(member), member.plugged, member.parents, member.grid_cells
+    places = member.grid_cells, member.operating_point
+    return member.name, _key(member), member.plugged, member.parents, places
 
 
 def main(argv: list[str]) -> int:

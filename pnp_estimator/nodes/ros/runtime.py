@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sys
 import threading
 import time
@@ -21,9 +20,9 @@ from rclpy.task import Future
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.nodes.ros.clock import ignore_clock_topic
+from pnp_estimator.nodes.ros.distribution import check_distribution, choose_profile
 from pnp_estimator.nodes.ros.topic_executor import TopicExecutor
 from pnp_estimator.nodes.startup import signals
-from pnp_estimator.shipped import CONFIG
 
 CRASHED = 70  # The exit status after an internal error.
 
@@ -63,8 +62,8 @@ class Runtime:
     """
 
     def __init__(self, argv: list[str] | None = None, *, domain: int | None = None) -> None:
-        if not os.path.exists("DEFAULT_FASTRTPS_PROFILES.xml"):
-            os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(CONFIG / "fastdds.xml"))
+        check_distribution()
+        choose_profile()
         self.context = rclpy.Context()
         try:
             rclpy.init(

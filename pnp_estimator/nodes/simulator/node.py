@@ -18,36 +18,18 @@ from pnp_estimator.model.codec import decode, encode
 from pnp_estimator.model.names import wiring
 from pnp_estimator.model.network import Network
 from pnp_estimator.nodes.ros.clock import RosClock
-from pnp_estimator.nodes.ros.messages import packed, set_stamp
-from pnp_estimator.nodes.ros.parameters import checked, declare
-from pnp_estimator.nodes.ros.runtime import Runtime, serve
-from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, STREAM, under, unmatched
+from pnp_estimator.nodes.ros.parameters import checked, declare, names
+from pnp_estimator.nodes.ros.runtime import Notes, Runtime, serve
+from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, unmatched
+from pnp_estimator.nodes.simulator.port import Port
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
+from pnp_estimator.nodes.startup.processes import MEANINGS
 from pnp_estimator.simulation.plant import SimulatedPlant
 from pnp_estimator.srv import Command
 
 _LEAD = {True: 16, False: 512}  # Steps ahead of the slowest estimator: at full speed, and paced.
 _PATIENCE = 5.0  # Seconds that it holds, for an estimator or for the decision on a change.
 _TICK = 0.2
-
-
-class _Port:
-    """One subsystem's topics, and how far its estimator has come."""
-
-    def __init__(self, node: Simulator, name: str) -> None:
-        self.samples = node.create_publisher(msg.Sample, under(name, "sample"), STREAM)
-        self.truths = node.create_publisher(msg.Truth, under(name, "truth"), STREAM)
-        self.sample, self.truth = msg.Sample(run=node.run, initial=True), msg.Truth(run=node.run)
-        self.truth.header = self.sample.header
-        self.reached: int | None = None  # None: nobody waits for it.
-
-        def on_estimate(estimate: msg.Estimate, _: object) -> None:
-            if estimate.run == node.run and estimate.status != estimate.STALE:
-                self.reached = estimate.step
-
-        self.estimates = node.topic_executor.subscribe(
-            node, msg.Estimate, under(name, "estimate"), on_estimate, STREAM
-        )
 
 
 @dataclasses.dataclass
@@ -68,12 +50,14 @@ class Simulator(Node):
             self, "steps", -1, "Hold before this step; -1: never.", least=-1, read_only=False
         )
         self._seed = declare(self, "seed", -1, "Of the disturbances; -1: the scenario's.", least=-1)
+        self._lockstep = declare(self, "lockstep", False, MEANINGS["lockstep"])
+        self._controlled = names(declare(self, "controlled", "", MEANINGS["controlled"]))
         self.add_on_set_parameters_callback(self._check_parameters)
         self.add_post_set_parameters_callback(self._take_parameters)
         self.run = self._instance = random.SystemRandom().getrandbits(63)
-        self._time = RosClock(self)
+        self._time, self._note = RosClock(self), Notes(self)
         self._plant: SimulatedPlant | None = None
-        self._ports: dict[str, _Port] = {}
+        self._ports: dict[str, Port] = {}
         self._change: _Change | None = None
         self._committed, self._running = 0, False
         self._origin, self._due, self._held = 0, 0.0, 0.0
@@ -87,7 +71,7 @@ class Simulator(Node):
         self._beat()
 
     def _on_progress(self) -> None:
-        if not self._speed:
+        if self._lockstep or not self._speed:
             self._run()
 
     def _check_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
@@ -125,6 +109,10 @@ class Simulator(Node):
             for name in self._laggards():
                 self.get_logger().warning(f"{name} does not keep up; going on without it")
                 self._ports[name].reached = None
+            if absent := self._lacking_input():
+                self._note(f"in lockstep, waiting for the input of {', '.join(absent)}")
+                for name in absent:  # An estimator that has started again needs one to answer.
+                    self._ports[name].samples.publish(self._ports[name].sample)
             self._held = 0.0
         self._run()
         self._since_beat += seconds
@@ -139,6 +127,11 @@ class Simulator(Node):
         least = self._plant.step - _LEAD[not self._speed]
         return [n for n, p in self._ports.items() if p.reached is not None and p.reached < least]
 
+    def _lacking_input(self) -> list[str]:
+        """Return the subsystems whose controllers the next step waits for."""
+        controlled = (self._controlled or self._ports) if self._lockstep else ()
+        return [n for n in controlled if n in self._ports and self._ports[n].lacks_input]
+
     def _awaits_decision(self) -> bool:
         change, plant = self._change, self._plant
         return bool(change and plant and change.step == plant.step and not change.committed)
@@ -150,7 +143,7 @@ class Simulator(Node):
         now = time.monotonic()
         self._due = max(self._due, now - 0.5)  # After a pause, it does not race to catch up.
         for _ in range(64):
-            if self._awaits_decision() or self._laggards():
+            if self._awaits_decision() or self._laggards() or self._lacking_input():
                 return
             self._held = 0.0
             if 0 <= self._steps <= plant.step or (period and now < self._due - 0.1 * period):
@@ -162,18 +155,11 @@ class Simulator(Node):
 
     def _publish(self, plant: SimulatedPlant) -> None:
         stamp = self._origin + round(plant.step * plant.network.sample_time * 1e9)
+        for name in plant.network.plugged:
+            self._ports[name].drive()
         states = plant.states
         for name, (u, y) in plant.samples().items():
-            port = self._ports[name]
-            sample = port.sample
-            sample.step, sample.u, sample.y = plant.step, packed(u), packed(y)
-            set_stamp(sample.header.stamp, stamp)
-            port.samples.publish(sample)
-            if sample.initial:
-                sample.initial, port.reached = False, plant.step
-            if port.truths.get_subscription_count():
-                port.truth.step, port.truth.state = plant.step, packed(states[name])
-                port.truths.publish(port.truth)
+            self._ports[name].publish(u, y, states[name], stamp)
 
     def _on_command(self, request: Command.Request, response: Command.Response) -> Command.Response:
         try:
@@ -205,7 +191,7 @@ class Simulator(Node):
             None,
             False,
         )
-        self._open_ports(())
+        self._close_ports()
         self.run = random.SystemRandom().getrandbits(63)
         self._drop_change()
 
@@ -228,7 +214,10 @@ class Simulator(Node):
                 raise InputError("it is in the middle of another change")
             after = plant.network.after(decode(AnyChange, request.payload).change)
             self._change = _Change(number, after)
-            self._open_ports((*plant.network.plugged, *after.plugged))
+            self._close_ports(but=(*plant.network.plugged, *after.plugged))
+            self._open_ports(after)
+            for name in set(after.plugged) - set(plant.network.plugged):
+                self._ports[name].expect(after[name])
         elif verb == request.ABORT:
             if change is not None and change.number == number:
                 self._drop_change()
@@ -254,22 +243,23 @@ class Simulator(Node):
     def _drop_change(self) -> None:
         assert self._plant is not None
         network, self._change = self._plant.network, None
-        for name in network.plugged:
-            self._ports[name] = self._ports.get(name) or _Port(self, name)
-            self._ports[name].sample.wiring = wiring(network.parents(name))
-        # A publisher that has left may still owe its last samples, so it stays.
-        for name in self._ports.keys() - set(network.plugged):
-            self._ports[name].reached, self._ports[name].sample.initial = None, True
+        self._open_ports(network)
+        for name, port in self._ports.items():
+            if name in network.plugged:
+                port.sample.wiring = wiring(network.parents(name))
+            else:  # A publisher that has left may still owe its last samples, so it stays.
+                port.rest()
 
-    def _open_ports(self, names: tuple[str, ...]) -> None:
-        """Have topics for just these subsystems."""
-        for name in self._ports.keys() - set(names):
-            port = self._ports.pop(name)
-            self.destroy_publisher(port.samples)
-            self.destroy_publisher(port.truths)
-            self.topic_executor.unsubscribe(self, port.estimates)
-        for name in set(names) - self._ports.keys():
-            self._ports[name] = _Port(self, name)
+    def _open_ports(self, network: Network) -> None:
+        assert self._plant is not None
+        for name in set(network.plugged) - self._ports.keys():
+            self._ports[name] = Port(
+                self, self.topic_executor, self._plant, network[name], self.run, self._note
+            )
+
+    def _close_ports(self, but: tuple[str, ...] = ()) -> None:
+        for name in self._ports.keys() - set(but):
+            self._ports.pop(name).close()
 
     @property
     def _state(self) -> str:

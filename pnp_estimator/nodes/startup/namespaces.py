@@ -29,6 +29,17 @@ def check_namespace(namespace: str) -> str:
     return "/" + "/".join(tokens)
 
 
+def nested_namespace(pushed: str, namespace: str) -> str:
+    """Return `namespace` under `pushed`, unless it is absolute. ``.`` is `pushed` itself.
+
+    >>> [nested_namespace("/robot1", name) for name in ("pnp", "/lab", ".")]
+    ['/robot1/pnp', '/lab', '/robot1']
+    """
+    if namespace.startswith("/"):
+        return check_namespace(namespace)
+    return check_namespace(pushed if namespace == "." else f"{pushed.rstrip('/')}/{namespace}")
+
+
 @contextlib.contextmanager
 def private_domain() -> Iterator[dict[str, str]]:
     """Reserve a domain that nothing on this machine uses, and yield the environment for it."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import enum
 import json
+import math
 import re
 import sys
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pnp_estimator.errors import InputError
@@ -56,6 +58,8 @@ class RunOptions:
     speed: float = 1.0
     steps: int = -1
     seed: int = -1
+    lockstep: bool = False
+    controlled: tuple[str, ...] = ()
     per_process: int = 0
     external: tuple[str, ...] = ()
     use_sim_time: bool = False
@@ -64,6 +68,7 @@ class RunOptions:
     sensor_patience: float = 0.25
     timeout: float = 10.0
     startup_timeout: float = 60.0
+    params_file: str = ""
 
 
 MEANINGS = {
@@ -73,6 +78,8 @@ MEANINGS = {
     "speed": "Of the simulator, in times real time; 0: as fast as the estimators go.",
     "steps": "The simulator holds before this step; -1: never.",
     "seed": "Of the simulated disturbances; -1: the scenario's.",
+    "lockstep": "The simulator waits at every step for the controllers' inputs.",
+    "controlled": "Subsystems, with commas, whose inputs lockstep waits for; empty: all.",
     "per_process": f"Estimators in one process; 0: spread over at most {_MOST_HOSTS} processes.",
     "external": "Subsystems, with commas, whose estimators are started on other computers.",
     "use_sim_time": "Take the time from /clock.",
@@ -81,18 +88,22 @@ MEANINGS = {
     "sensor_patience": "Seconds that the bridge waits for a sensor that lags behind the others.",
     "timeout": "Seconds that the manager waits for a node's answer.",
     "startup_timeout": "Seconds that the manager waits for a node to appear.",
+    "params_file": "A ROS parameter file for all the nodes. What it sets wins over the arguments.",
 }
 
 
-def node_process(executable: str, namespace: str, **parameters: object) -> Process:
-    arguments = ("--ros-args", "-r", f"__ns:={check_namespace(namespace)}", *_flags(parameters))
-    return Process(executable, executable, arguments)
+def node_process(
+    executable: str, namespace: str, inherited: Sequence[str] = (), **parameters: object
+) -> Process:
+    """`inherited` are further ROS arguments, which win over `parameters`."""
+    place = ("-r", f"__ns:={check_namespace(namespace)}")
+    return Process(executable, executable, ("--ros-args", *place, *_flags(parameters), *inherited))
 
 
 def lse_process(
     names: Sequence[str], namespace: str, inherited: Sequence[str] = (), **parameters: object
 ) -> Process:
-    """`inherited` are further ROS arguments, which win over `parameters`."""
+    """As `node_process`, for the estimators of `names` in one process."""
     arguments = (
         *names,
         "--namespace",
@@ -102,6 +113,15 @@ def lse_process(
         *inherited,
     )
     return Process("lse", names[0] if len(names) == 1 else f"{names[0]}..{names[-1]}", arguments)
+
+
+def file_arguments(params_file: str) -> list[str]:
+    """Return the ROS arguments that load a parameter file, if one is named."""
+    if not params_file:
+        return []
+    if not (path := Path(params_file).expanduser()).is_file():
+        raise InputError("there is no such parameter file", file=params_file)
+    return ["--params-file", str(path.resolve())]
 
 
 def inherited_arguments(argv: Sequence[str]) -> list[str]:
@@ -127,46 +147,50 @@ def inherited_arguments(argv: Sequence[str]) -> list[str]:
 
 def network_processes(path: str, network: Network, options: RunOptions) -> list[Process]:
     """Return the processes in the order to start them. They are stopped in reverse."""
-    for name in options.external:
-        if name not in network:
-            raise InputError(f"the scenario has no subsystem {name!r}", "external")
-    if options.per_process < 0:
-        raise InputError("cannot be negative", "per_process")
-    namespace, clock = options.namespace, options.use_sim_time
+    _check(options, network)
+    namespace, file = options.namespace, file_arguments(options.params_file)
+
+    def chosen(*keys: str) -> dict[str, Any]:
+        return {key: getattr(options, key) for key in keys}
+
+    def node(executable: str, *keys: str, **parameters: object) -> Process:
+        return node_process(executable, namespace, file, **chosen(*keys), **parameters)
+
     local = [name for name in network.plugged if name not in options.external]
     size = options.per_process or max(-(-len(local) // _MOST_HOSTS), 1)
-    waits: dict[str, Any] = {"patience": options.patience, "deadline": options.deadline}
     processes = [
-        lse_process(local[i : i + size], namespace, **waits) for i in range(0, len(local), size)
+        lse_process(local[i : i + size], namespace, file, **chosen("patience", "deadline"))
+        for i in range(0, len(local), size)
     ]
     if options.monitor:
-        processes.append(node_process("monitor", namespace, use_sim_time=clock))
-    processes.append(
-        node_process(
-            "manager",
-            namespace,
-            scenario=path,
-            simulator=options.simulator,
-            session=uuid.uuid4().hex,
-            external=",".join(options.external),
-            timeout=options.timeout,
-            startup_timeout=options.startup_timeout,
-            **waits,
-        )
-    )
+        processes.append(node("monitor", "use_sim_time"))
+    keys = ("simulator", "external", "patience", "deadline", "timeout", "startup_timeout")
+    processes.append(node("manager", *keys, scenario=path, session=uuid.uuid4().hex))
     if options.simulator:
-        pace = {"speed": options.speed, "steps": options.steps, "seed": options.seed}
-        processes.append(node_process("simulator", namespace, **pace))
+        processes.append(node("simulator", "speed", "steps", "seed", "lockstep", "controlled"))
     else:
-        patience = options.sensor_patience
-        processes.append(node_process("bridge", namespace, use_sim_time=clock, patience=patience))
+        processes.append(node("bridge", "use_sim_time", patience=options.sensor_patience))
     return processes
 
 
+def _check(options: RunOptions, network: Network) -> None:
+    for key in ("external", "controlled"):
+        for name in getattr(options, key):
+            if name not in network:
+                raise InputError(f"the scenario has no subsystem {name!r}", key)
+    for key in ("per_process", "speed", "deadline", "sensor_patience"):
+        if not 0 <= getattr(options, key) < math.inf:
+            raise InputError("must be a finite number that is not negative", key)
+    if options.lockstep and not options.simulator:
+        raise InputError("needs the simulator, for a rig does not wait", "lockstep")
+
+
 def _flags(parameters: Mapping[str, object]) -> list[str]:
-    # ROS reads the values as YAML, in which JSON's quotes keep any text a text.
-    return [
-        word
-        for name, value in parameters.items()
-        for word in ("-p", f"{name}:={json.dumps(value, ensure_ascii=False)}")
-    ]
+    words = []
+    for name, value in parameters.items():
+        # ROS reads the values as YAML, in which JSON's quotes keep any text a text.
+        text = json.dumps(
+            ",".join(value) if isinstance(value, tuple) else value, ensure_ascii=False
+        )
+        words += ["-p", f"{name}:={text}"]
+    return words

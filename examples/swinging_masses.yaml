@@ -1,0 +1,18 @@
+# Eight masses that are let go at speed, and four more that can join them: s1 s2 s3.
+# damping_controller.py brings them to rest.
+format: 1
+title: Swinging masses
+mass_array:
+  rows: 2
+  columns: 6
+  unplugged: [s3]
+  disturbance_bound: 0.002
+  initial_error_bound: [1, 1.5]
+  state_bound: [30, 10]
+  input_bound: 0.1
+simulation:
+  input: {amplitude: 0}  # Without a controller there is no force.
+  initial_states:        # x, vx, y and vy of each mass.
+    s1: [0, 1.4, 0, 1, 0, 1.4, 0, 1, 0, 1.4, 0, 1, 0, 1.4, 0, 1]
+    s2: [0, 1.4, 0, -1, 0, 1.4, 0, -1, 0, 1.4, 0, -1, 0, 1.4, 0, -1]
+    s3: [0, -1.4, 0, 1, 0, -1.4, 0, 1, 0, -1.4, 0, 1, 0, -1.4, 0, 1]
