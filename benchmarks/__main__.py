@@ -11,7 +11,7 @@ from pnp_estimator.threads import ONE_BLAS_THREAD, cores
 
 ROWS = {
     "design": "offline",
-    "step": "offline",
+    "step": "step",
     "scale": "scale",
     "round": "rounds",
     "plug": "network",

@@ -1,20 +1,16 @@
-"""One design and one step, against the plain ways to do them."""
+"""One design, against the plain way to do it."""
 
 import os
-import statistics
 import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from filterpy.kalman import KalmanFilter
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize
 
 from pnp_estimator.design.gains import ErrorDynamics
 from pnp_estimator.design.local import run_job
 from pnp_estimator.design.result import Design, Job
-from pnp_estimator.estimation.network import EstimatorNetwork
-from pnp_estimator.estimation.update import Update
 from pnp_estimator.model.local import LocalModel
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.simulation.mass_array import mass_array
@@ -82,36 +78,3 @@ def plain_recipe(model: LocalModel) -> tuple[int, float]:
         objective, np.zeros(size), method="L-BFGS-B", bounds=[(-12, 12)] * size, options=options
     )
     return result.nfev, result.fun
-
-
-def step_row() -> Iterator[str]:
-    """one step of an estimator with 16 states and two parents"""
-    network, zeros = EstimatorNetwork(mass_array()), np.zeros(8)
-    for _ in range(500):
-        estimates = network.step(dict.fromkeys(network.estimators, (zeros, zeros)))
-    estimator = network.estimators["s1"]
-    model, update = estimator.design.model, Update(estimator.design)
-    parents, outputs = {j: estimates[j] for j in model.parents}, dict.fromkeys(model.parents, zeros)
-    kalman = KalmanFilter(16, 8, 8)
-    kalman.F, kalman.B, kalman.H, column = model.A, model.B, model.subsystem.C, np.zeros((8, 1))
-
-    def filterpy() -> None:
-        kalman.predict(column)
-        kalman.update(column)
-
-    def whole() -> None:
-        step = estimator.step(zeros, zeros, parents, outputs).step
-        for parent in parents.values():
-            parent.step = step
-
-    works = {
-        "filterpy's predict and update": filterpy,
-        "without the live bound": lambda: update(
-            estimates["s1"], zeros, zeros, zeros, parents, outputs
-        ),
-        "with the live bound": whole,
-    }
-    turns = [[seconds(work, 640) for work in works.values()] for _ in range(15)]
-    medians = [statistics.median(column) for column in zip(*turns, strict=True)]
-    for label, median in zip(works, medians, strict=True):
-        yield f"{label}: {1e6 * median:.1f} us, {median / medians[0]:.2f} times filterpy"

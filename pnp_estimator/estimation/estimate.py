@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pnp_estimator.model.arrays import Array
+import numpy as np
+
+from pnp_estimator.model.arrays import LARGEST, Array, peak
 
 CERTIFIED = "certified"
 CONVERGING = "converging"
@@ -14,11 +16,33 @@ INCONSISTENT = "inconsistent"
 
 @dataclass(slots=True, eq=False)
 class Estimate:
-    """The estimate `x` of the state at `step`, from the data of earlier steps.
+    """An estimate of one subsystem's state, with a bound on its error.
 
-    ``|state - x| <= bound`` holds state by state, and the error lies in ``share * E``. Where the
-    estimator can claim nothing, both are infinite and `reason` says why. The other fields are for
-    the children's estimators; msg/Estimate.msg describes them.
+    Attributes
+    ----------
+    step : int
+        The step whose state is estimated.
+    x : (n,) array
+        The estimate, in absolute values.
+    bound : (n,) array
+        ``|state - x| <= bound`` holds state by state. It is infinite where nothing can be claimed.
+    status : str
+        ``certified`` if the error provably lies inside the error bound E, ``converging`` if it may
+        not, and ``inconsistent`` if the data have broken the model or one of its bounds.
+    share : float
+        The error lies in `share` times E.
+    reason : str
+        Why the bound is wide or infinite, or what the data have broken. Otherwise empty.
+    extent, doubt_until, doubt_span, state_bound_broken, rate_bound_broken
+        For the children's estimators; msg/Estimate.msg describes them.
+
+    Examples
+    --------
+    >>> from pnp_estimator import EstimatorNetwork, Network, Subsystem
+    >>> tank = Subsystem("tank", A=0.9, C=1, error_bound=2, initial_error_bound=0.5)
+    >>> estimate = EstimatorNetwork(Network([tank], sample_time=1)).estimates["tank"]
+    >>> estimate.status, estimate.bound.round(3), round(estimate.share, 3)
+    ('certified', array([0.5]), 0.25)
     """
 
     step: int
@@ -30,3 +54,10 @@ class Estimate:
     extent: Array
     doubt_until: int = -1
     doubt_span: int = 0
+    state_bound_broken: bool = False
+    rate_bound_broken: bool = False
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the estimate claims anything at all."""
+        return self.share <= LARGEST and peak(np.abs(self.x)) <= LARGEST

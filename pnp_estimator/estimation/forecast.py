@@ -18,8 +18,9 @@ def stays_inside(
 
     `start` holds the generators of the present error set as rows, in scaled states. The first
     `steps` steps are taken under the design `before`, and all later ones under `design`.
+    The certificate does not cover outliers, so nothing is promised where they are stated.
     """
-    if not design.feasible or steps > _MAX_STEPS:
+    if not design.feasible or design.model.subsystem.outliers or steps > _MAX_STEPS:
         return False
     if before is not None and steps > 0:
         if not stays_inside(start, before):
@@ -53,6 +54,9 @@ def stays_inside(
 
 
 def newcomer_stays_inside(design: Design) -> bool:
-    """Say the same of an estimator that starts from its initial error bound."""
+    """Say the same of an estimator that has just started."""
     s = design.model.subsystem
-    return stays_inside(s.start_set.generators.T / s.error_bound.half_widths, design)
+    rows = s.start_set.generators.T
+    if s.state_bound is not None and not s.starts_known:
+        rows = np.vstack([s.state_bound.generators.T, s.initial_estimate - s.state_centre])
+    return stays_inside(rows / s.error_bound.half_widths, design)

@@ -20,10 +20,30 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The estimates of all subsystems that are plugged at `step`, and the designs in force.
+    """One step of a run: the estimates of all subsystems that are plugged at that step.
 
-    `truth` is empty unless the plant is simulated. `outcomes` answers the plug changes that were
-    asked for this step. `samples` holds the step's (u, y), which the next estimates will use.
+    Attributes
+    ----------
+    step : int
+    estimates : mapping of str to Estimate
+        By subsystem, from the data of earlier steps.
+    designs : mapping of str to Design
+        The designs in force.
+    truth : mapping of str to (n,) array
+        The true states. Empty unless the plant is simulated.
+    outcomes : tuple of Outcome
+        The answers to the plug changes that were asked for this step.
+    samples : mapping of str to ((m,) array, (p,) array)
+        This step's (u, y), which the next estimates will use.
+    current : mapping of str to Estimate
+        The estimates that also use this step's sample. Empty unless they were asked for.
+
+    Examples
+    --------
+    >>> from pnp_estimator import load_scenario, simulate
+    >>> frame = next(simulate(load_scenario("quadruple_tank")))
+    >>> frame.step, sorted(frame.estimates), frame.truth["pump1"].shape
+    (0, ['pump1', 'pump2'], (2,))
     """
 
     step: int
@@ -32,3 +52,4 @@ class Frame:
     truth: Mapping[str, Array]
     outcomes: tuple[Outcome, ...] = ()
     samples: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    current: Mapping[str, Estimate] = field(default_factory=dict)

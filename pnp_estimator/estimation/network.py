@@ -11,7 +11,7 @@ from pnp_estimator.design import changes
 from pnp_estimator.design.network import design_network, run_jobs
 from pnp_estimator.design.result import Design, Job, Outcome
 from pnp_estimator.errors import InfeasibleError, InputError
-from pnp_estimator.estimation.estimate import CERTIFIED, Estimate
+from pnp_estimator.estimation.estimate import Estimate
 from pnp_estimator.estimation.estimator import Estimator
 from pnp_estimator.estimation.forecast import newcomer_stays_inside
 from pnp_estimator.model.arrays import Array
@@ -21,11 +21,37 @@ from pnp_estimator.model.scenario import DesignOptions, Event
 Samples = Mapping[str, tuple[Array, Array]]
 Progress = Callable[[Design], None] | None
 
+_UNPROVEN_STEPS = 1000
+
 
 class EstimatorNetwork:
-    """Designs an estimator for each plugged subsystem, and steps them together from `step` on.
+    """Designs an estimator for each plugged subsystem, and steps them together.
 
-    Raises InfeasibleError unless all are certified. `progress` is called with each design.
+    Parameters
+    ----------
+    network : Network
+    options : DesignOptions, optional
+    step : int
+        The step of the first estimates.
+    progress : callable, optional
+        Called with each Design as it is finished.
+
+    Raises
+    ------
+    InfeasibleError
+        Unless every plugged subsystem can be certified.
+
+    Examples
+    --------
+    >>> from pnp_estimator import EstimatorNetwork, Link, Network, Subsystem, Unplug
+    >>> pump = Subsystem("pump", A=0.5, B=1, C=1, error_bound=1)
+    >>> tank = Subsystem("tank", A=0.9, C=1, error_bound=1, parents={"pump": Link(0.1)})
+    >>> estimators = EstimatorNetwork(Network([pump, tank], sample_time=0.2))
+    >>> samples = {"pump": ([1.0], [0.4]), "tank": ([], [0.5])}  # (u, y)
+    >>> estimators.current(samples)["tank"].x.round(2), estimators.step(samples)["tank"].x.round(2)
+    (array([0.5]), array([0.49]))
+    >>> estimators.apply(Unplug("pump")).accepted
+    True
     """
 
     def __init__(
@@ -44,32 +70,65 @@ class EstimatorNetwork:
 
     @property
     def network(self) -> Network:
+        """The network, with all plug changes so far."""
         return self._network
 
     @property
     def estimators(self) -> Mapping[str, Estimator]:
+        """The estimators of the plugged subsystems."""
         return self._estimators
 
     @property
     def estimates(self) -> dict[str, Estimate]:
+        """Their latest estimates."""
         return {name: estimator.estimate for name, estimator in self._estimators.items()}
 
     @property
     def designs(self) -> dict[str, Design]:
+        """Their designs."""
         return {name: estimator.design for name, estimator in self._estimators.items()}
 
-    def step(self, samples: Samples) -> dict[str, Estimate]:
-        """Use this step's (u, y) by subsystem, and return the estimates of the next step."""
-        for name, sample in samples.items():
-            s = self._network[name]
-            if (len(sample[0]), len(sample[1])) != (s.B.shape[1], len(s.C)):
-                raise InputError(f"u and y must be lists of {s.B.shape[1]} and {len(s.C)}", name)
-        _step_all(self._estimators, samples)
+    def current(self, samples: Samples, *, uncertain: str | None = None) -> dict[str, Estimate]:
+        """Return the estimates of this step that also use its samples. Call it before `step`.
+
+        It changes nothing, and takes the arguments of `step`.
+        """
+        self._check(samples, uncertain)
+        running = self._estimators
+        return {
+            name: estimator.current(
+                *_sample(estimator, samples.get(name)),
+                {j: running[j].estimate for j in estimator.output_parents},
+                _uncertain_parents(estimator, uncertain),
+            )
+            for name, estimator in running.items()
+        }
+
+    def step(self, samples: Samples, *, uncertain: str | None = None) -> dict[str, Estimate]:
+        """Use this step's samples, and return the estimates of the next step.
+
+        Parameters
+        ----------
+        samples : mapping of str to ((m,) array, (p,) array)
+            (u, y) by subsystem. NaN is a missing value, and a subsystem may be left out.
+        uncertain : str, optional
+            A plugged subsystem whose links, to its parents and its children, may be made or opened
+            at any time during this sample.
+        """
+        self._check(samples, uncertain)
+        _step_all(self._estimators, samples, uncertain)
         self._step += 1
         return self.estimates
 
     def apply(self, change: Change, *, dry_run: bool = False) -> Outcome:
-        """Make a plug change before this step's data are used, all or nothing."""
+        """Make a plug change before this step's data are used, all or nothing.
+
+        Parameters
+        ----------
+        change : PlugIn or Unplug
+        dry_run : bool
+            Only say what would happen.
+        """
         after = self._network.after(change)
         if after is self._network:
             return changes.unchanged(change)
@@ -113,34 +172,57 @@ class EstimatorNetwork:
             except InputError as error:  # It names a subsystem whose own plug-in was refused.
                 yield changes.refused(change, cause=str(error))
 
+    def _check(self, samples: Samples, uncertain: str | None) -> None:
+        for name, sample in samples.items():
+            s = self._network[name]
+            if (len(sample[0]), len(sample[1])) != (s.B.shape[1], len(s.C)):
+                raise InputError(f"u and y must be lists of {s.B.shape[1]} and {len(s.C)}", name)
+        if uncertain is not None and uncertain not in self._estimators:
+            raise InputError(f"{uncertain!r} is no plugged subsystem", "uncertain")
 
-def _step_all(estimators: Mapping[str, Estimator], samples: Samples) -> None:
+
+def _sample(estimator: Estimator, sample: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    s = estimator.design.model.subsystem
+    return sample or (np.full(s.B.shape[1], np.nan), np.full(len(s.C), np.nan))
+
+
+def _uncertain_parents(estimator: Estimator, uncertain: str | None) -> tuple[str, ...]:
+    model = estimator.design.model
+    if uncertain == model.subsystem.name:
+        return tuple(model.parents)
+    return (uncertain,) if uncertain and uncertain in model.parents else ()
+
+
+def _step_all(
+    estimators: Mapping[str, Estimator], samples: Samples, uncertain: str | None = None
+) -> None:
     before = {name: estimator.estimate for name, estimator in estimators.items()}
     outputs = {name: y for name, (_, y) in samples.items()}
     for name, estimator in estimators.items():
-        model = estimator.design.model
-        u, y = samples.get(name) or (
-            np.full(model.B.shape[1], np.nan),
-            np.full(len(model.subsystem.C), np.nan),
-        )
-        estimator.step(u, y, {j: before[j] for j in model.parents}, outputs)
+        parents = {j: before[j] for j in estimator.design.model.parents}
+        u, y = _sample(estimator, samples.get(name))
+        estimator.step(u, y, parents, outputs, _uncertain_parents(estimator, uncertain))
 
 
 def cold_start_steps(designs: Mapping[str, Design], limit: int = 20_000) -> dict[str, int | None]:
     """Return the step from which each estimator is `certified` for good, after a start at step 0.
 
     With no data missing, the bounds do not depend on the data, so the plant may as well be at rest.
-    None stands for a subsystem that is still not certified at `limit`.
+    None stands for a subsystem that is still not certified at `limit`. With outliers nothing proves
+    that a bound stays inside E, and a thousand steps are taken for good.
     """
     estimators = {name: Estimator(design) for name, design in designs.items()}
     rest = {}
     for name, design in designs.items():
-        estimators[name].reset(estimate=0.0)
-        rest[name] = np.zeros(design.model.B.shape[1]), np.zeros(len(design.model.subsystem.C))
+        s = design.model.subsystem
+        if s.outliers is not None:
+            limit = min(limit, _UNPROVEN_STEPS)
+        estimators[name].reset(estimate=s.x0)
+        rest[name] = s.u0, design.model.y0
     first = dict.fromkeys(designs, 0)
     for step in range(limit):
         for name, estimator in estimators.items():
-            if estimator.estimate.status != CERTIFIED:
+            if estimator.estimate.share > 1:
                 first[name] = step + 1
         inside = step % 16 == 0 and max(first.values(), default=0) <= step
         if inside and all(estimator.stays_inside() for estimator in estimators.values()):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pnp_estimator.design.network import design_network
-from pnp_estimator.estimation.error_set import ErrorSet
+from pnp_estimator.estimation.error_set import ErrorSet, Reduction
 from pnp_estimator.estimation.network import EstimatorNetwork, cold_start_steps
 from pnp_estimator.model.network import PlugIn, Unplug
 from pnp_estimator.model.scenario import DesignOptions, Event, Scenario, Signal, SimulationOptions
@@ -57,7 +57,7 @@ def test_the_bound_covers_the_worst_case_at_every_step(seed):
     from scipy.linalg import block_diag
 
     network = random_network(seed).after(PlugIn("n3"))
-    estimators = EstimatorNetwork(network)
+    estimators = EstimatorNetwork(network, DesignOptions(filter="fixed"))
     A, outside = whole_error_system({n: e.design for n, e in estimators.estimators.items()})
     reach = block_diag(*(s.start_set.generators for s in network.subsystems))
     rest = {s.name: (np.zeros(1), np.zeros(len(s.C))) for s in network.subsystems}
@@ -68,31 +68,33 @@ def test_the_bound_covers_the_worst_case_at_every_step(seed):
     assert (bound <= 1.5 * np.abs(reach).sum(axis=1)).all()
 
 
-def test_folding_generators_never_shrinks_the_set():
+@pytest.mark.parametrize("own_metric", [True, False])
+def test_folding_generators_never_shrinks_the_set(own_metric):
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    A, usual, directions = 0.97 * turn, rng.normal(size=(2, 3)), rng.normal(size=(20, 3))
-    errors, exact = ErrorSet(A, usual, np.ones(2), directions, 0.5), np.zeros((0, 3))
-    along = np.vstack([np.eye(3), directions]).T
+    usual, along = rng.normal(size=(2, 3)), rng.normal(size=(3, 20))
+    reduction = Reduction.for_fixed_gain(0.97 * turn, usual, 0.5) if own_metric else Reduction(40)
+    exact = np.zeros((0, 3))
+    errors = ErrorSet(exact, reduction)
     for step in range(400):
-        if step % 50 in (7, 8):
-            other, fresh = 1.2 * turn.T, rng.normal(size=(5, 3))
-            errors.advance_by(other, fresh, 0.0)
-            exact = np.vstack([exact @ other.T, fresh])
-        else:
-            errors.advance(sizes := rng.random(2), 0.0)
-            exact = np.vstack([exact @ A.T, sizes[:, None] * usual])
+        odd = step % 50 in (7, 8)
+        Ft = 1.2 * turn if odd else 0.97 * turn.T
+        fresh = rng.normal(size=(5, 3)) if odd else rng.random((2, 1)) * usual
+        errors.advance(Ft, fresh, 0.01)
+        exact = np.vstack([exact @ Ft, fresh, 0.01 * np.eye(3)])
         truth = np.abs(exact @ along).sum(axis=0)
-        assert (truth <= errors.widths() * (1 + 1e-12)).all()
+        assert (truth <= errors.widths(along) * (1 + 1e-12)).all()
         assert (truth <= np.abs(errors.generators() @ along).sum(axis=0) * (1 + 1e-12)).all()
         if step < 7:  # Nothing is folded yet.
-            assert errors.widths() == pytest.approx(truth, rel=1e-12)
+            assert errors.widths(along) == pytest.approx(truth, rel=1e-12)
     assert len(errors.generators()) < len(exact) / 4
 
 
 @pytest.mark.parametrize("outputs", [True, False])
 def test_the_settled_bound_is_near_the_hull_of_the_minimal_invariant_set(outputs):
-    estimators = EstimatorNetwork(mass_array(), DesignOptions(parent_outputs=outputs))
+    estimators = EstimatorNetwork(
+        mass_array(), DesignOptions(parent_outputs=outputs, filter="fixed")
+    )
     A, term = whole_error_system({n: e.design for n, e in estimators.estimators.items()})
     hull, rest = 0, dict.fromkeys(estimators.estimators, (np.zeros(8), np.zeros(8)))
     for _ in range(1500):

@@ -43,6 +43,8 @@ def read_estimate(message: msg.Estimate) -> Estimate:
         np.frombuffer(message.extent),
         message.doubt_until,
         message.doubt_span,
+        message.state_bound_broken,
+        message.rate_bound_broken,
     )
 
 
@@ -51,6 +53,8 @@ def write_estimate(message: msg.Estimate, estimate: Estimate) -> None:
     message.estimate, message.bound = packed(estimate.x), packed(estimate.bound)
     message.share, message.extent = estimate.share, packed(estimate.extent)
     message.doubt_until, message.doubt_span = estimate.doubt_until, estimate.doubt_span
+    message.state_bound_broken = estimate.state_bound_broken
+    message.rate_bound_broken = estimate.rate_bound_broken
 
 
 def verdict_message(verdict: Verdict) -> msg.Verdict:
