@@ -2,15 +2,47 @@
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from pnp_estimator.cli.summary import Tally, print_caveat, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
+from pnp_estimator.estimation.estimate import INCONSISTENT
 from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.recordings.log_out import estimate_log, sample_log
+
+_MAX_ALARMS = 10  # For each subsystem.
+
+
+class _Alarms:
+    """Prints why a subsystem is inconsistent, once for each time that it becomes so."""
+
+    def __init__(self) -> None:
+        self._reasons: dict[str, str] = {}
+        self._counts = Counter[str]()
+
+    def add(self, frame: Frame) -> None:
+        for name, estimate in frame.estimates.items():
+            reason = estimate.reason if estimate.status == INCONSISTENT else ""
+            if reason and reason != self._reasons.get(name):
+                self._counts[name] += 1
+                if self._counts[name] <= _MAX_ALARMS:
+                    say(f"{name} is inconsistent: {reason}.")
+                elif self._counts[name] == _MAX_ALARMS + 1:
+                    say(f"{name} is inconsistent again; the further times are only counted.")
+            self._reasons[name] = reason
+
+
+def add_columns(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that ask for further columns in `--out`."""
+    parser.add_argument(
+        "--current", action="store_true", help="append the estimates that use each step's own y"
+    )
+    parser.add_argument("--time", action="store_true", help="append each step's time in seconds")
 
 
 def run_offline(
@@ -21,6 +53,8 @@ def run_offline(
     out: str | None,
     report: str | None,
     log: str | None = None,
+    current: bool = False,
+    instant: Callable[[int], int] | None = None,
 ) -> int:
     """Call `start` with a function to count designs, write the files, and return the status."""
     with progress("designing", len(scenario.network.plugged)) as advance:
@@ -30,7 +64,7 @@ def run_offline(
         print_verdicts(design.verdict for design in frame.designs.values())
     print_caveat(scenario.network)
     tally, refused = Tally(), False
-    sinks: list[Callable[[Frame], None]] = [tally.add]
+    sinks: list[Callable[[Frame], None]] = [tally.add, _Alarms().add]
     if report:
         from pnp_estimator.report.page import write_report
         from pnp_estimator.report.recorder import Recorder
@@ -38,9 +72,12 @@ def run_offline(
         recorder = Recorder(scenario)
         sinks.append(recorder.add)
     with contextlib.ExitStack() as stack:
-        for path, writer in ((out, estimate_log), (log, sample_log)):
-            if path:
-                sinks.append(stack.enter_context(writer(path, scenario)))
+        if out:
+            sinks.append(
+                stack.enter_context(estimate_log(out, scenario, current=current, instant=instant))
+            )
+        if log:
+            sinks.append(stack.enter_context(sample_log(log, scenario)))
         sinks.append(stack.enter_context(progress("steps", steps)))
         for frame in itertools.chain(first, frames):
             for sink in sinks:

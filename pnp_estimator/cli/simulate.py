@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 
 from pnp_estimator.cli.common import add_design_options, add_scenario, check_outputs, scenario_of
-from pnp_estimator.cli.offline import run_offline
+from pnp_estimator.cli.offline import add_columns, run_offline
+from pnp_estimator.recordings.grid import Grid
 from pnp_estimator.simulation.run import simulate
 
 EXAMPLE = "simulate power_network --seed 3 --report run.html --out estimates.csv"
@@ -19,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="write a page with plots")
     parser.add_argument("--out", metavar="FILE.csv", help="write estimates, bounds and statuses")
     parser.add_argument("--log", metavar="FILE.csv", help="write u and y, as `replay` reads them")
+    add_columns(parser)
     add_design_options(parser)
 
 
@@ -27,9 +29,11 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args, args.out, args.log, args.report)
     return run_offline(
         scenario,
-        lambda advance: simulate(scenario, progress=advance),
+        lambda advance: simulate(scenario, progress=advance, current=args.current),
         scenario.simulation.steps,
         out=args.out,
         report=args.report,
         log=args.log,
+        current=args.current,
+        instant=Grid(scenario.network.sample_time).instant if args.time else None,
     )

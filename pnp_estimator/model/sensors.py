@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 
 HEADER = "header"
 RECEIPT = "receipt"
 NO_TIME = "none"
+
+_FULL_CIRCLE = re.compile(r"(orientation|rotation|quaternion)\.(roll|yaw)$")
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,12 @@ class Channel:
 
     @property
     def period(self) -> float | None:
-        """`wrap` in the unit of the scaled value. A full turn may be stated in the raw unit."""
+        """`wrap` in the unit of the scaled value. A full turn may be stated in the raw unit.
+
+        The roll and the yaw of a quaternion wrap without saying.
+        """
+        if self.wrap is None and _FULL_CIRCLE.search(self.field):
+            return math.tau * abs(self.scale)
         if self.wrap and math.isclose(self.wrap * abs(self.scale), math.tau, rel_tol=1e-3):
             return self.wrap * abs(self.scale)
         return self.wrap
@@ -65,6 +73,7 @@ class SignalBounds:
 class Sensors:
     """One channel per input and per output. `tolerance` is in seconds off the sample grid.
 
+    Without any `u` and `y`, the samples come as they are: on NAME/sample, or as NAME.u0 and so on.
     `bounds` is no key of a scenario. It tells the bridge, which has no model, about each channel.
     """
 
@@ -73,6 +82,11 @@ class Sensors:
     tolerance: float | None = None
     reference: tuple[Reference, ...] = ()
     bounds: tuple[SignalBounds, ...] = ()
+
+    @property
+    def has_topics(self) -> bool:
+        """Whether there is anything for the bridge to do."""
+        return any(channel.topic for channel in (*self.u, *self.y))
 
 
 @dataclass(frozen=True)

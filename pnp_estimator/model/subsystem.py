@@ -158,7 +158,7 @@ class Subsystem:
             raise InputError("a subsystem cannot be its own parent", "parents", self.name)
         if self.grid_cells and 4 * len(self.grid_cells) != len(self.A):
             raise InputError("needs one cell for every four states", "grid_cells")
-        if self.sensors is not None:
+        if self.sensors is not None and (self.sensors.u or self.sensors.y):
             for key, channels, count in (
                 ("u", self.sensors.u, self.B.shape[1]),
                 ("y", self.sensors.y, len(self.C)),

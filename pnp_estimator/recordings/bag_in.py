@@ -1,176 +1,201 @@
-"""The rows of a rosbag2 recording: from the scenario's sensors, or else from NAME/sample."""
+"""The readings in a rosbag2 recording: from the scenario's sensors, or else from NAME/sample."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
 import math
-from collections.abc import Generator, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from rosbags.highlevel import AnyReader
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
 from pnp_estimator.errors import InputError
-from pnp_estimator.estimation.frame import Row
 from pnp_estimator.model.names import ros_token
-from pnp_estimator.model.sensors import Sensors
-from pnp_estimator.recordings.bag_rows import from_first_whole, merge
-from pnp_estimator.recordings.csv_in import CALENDAR
-from pnp_estimator.recordings.fields import stamp_of
-from pnp_estimator.recordings.roster import Entry
-from pnp_estimator.recordings.sample_grid import MAX_OPEN, Grid, Sampler, Tick, tolerance_of
+from pnp_estimator.recordings.bag_clock import (
+    CLOCK_TOPIC,
+    CLOCK_TYPE,
+    Received,
+    by_simulated_time,
+    time_of,
+)
+from pnp_estimator.recordings.bag_files import BagFiles
+from pnp_estimator.recordings.bag_topic import SAMPLE_TYPE, Decoder
+from pnp_estimator.recordings.cells import MAX_STAMP
+from pnp_estimator.recordings.fields import FieldReader
+from pnp_estimator.recordings.grid import Grid, seconds
+from pnp_estimator.recordings.source import AS_IT_IS, NO_SIGNAL, Clock, LogSignal, Source, Wanted
 from pnp_estimator.text import likely
 
-SAMPLE_TYPE = "pnp_estimator/msg/Sample"
-# For bags from before ROS 2 Iron, which hold no definitions. A test ties it to msg/Sample.msg.
-SAMPLE_DEFINITION = """std_msgs/Header header
-int64 step
-float64[] u
-float64[] y
-uint64 run
-bool initial
-uint32 wiring"""
-
-_DISORDER = 5.0  # Seconds by which one subsystem's samples may lag behind another's.
-_LEAD_IN = 1.0  # Seconds that a recorder may take to find all its topics.
-_PROBE = 200  # Messages that decide where the grid lies.
-
-
-def read_bag(path: Path, entries: Mapping[str, Entry], sample_time: float) -> Iterator[Row]:
-    with _opened(path) as reader:
-        bag = _Bag(reader, entries, sample_time)
-        window = min(max(64, math.ceil(_DISORDER / sample_time)), 2 * MAX_OPEN)
-        rows = from_first_whole(
-            merge(bag.ticks(), window),
-            [name for name, entry in entries.items() if entry.from_start and name in bag.names],
-            max(2, math.ceil(_LEAD_IN / sample_time)),
-        )
-        if (first := next(rows, None)) is None:
-            raise InputError("holds no samples")
-        dated = not bag.own and not 0 <= first.step * sample_time < CALENDAR
-        origin = first.step if dated else 0
-        for row in itertools.chain([first], rows):
-            yield Row(row.step - origin, row.samples)
+_PROBE = 5000  # Messages that decide whether the stamps are those of /clock.
+_SAME_CLOCK = 10**9  # Nanoseconds by which the delays of two topics differ at most, if in doubt.
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[AnyReader]:
-    try:
-        if not path.exists():
-            raise InputError("cannot read: No such file or directory")
-        if path.is_dir() and not (path / "metadata.yaml").exists():
-            raise InputError("is a folder without metadata.yaml; name the .mcap or .db3 file in it")
-        types = get_typestore(Stores.ROS2_JAZZY)
-        types.register(get_types_from_msg(SAMPLE_DEFINITION, SAMPLE_TYPE))
-        with AnyReader([path], default_typestore=types) as reader:
-            yield reader
-    except InputError as error:
-        error.file = str(path)
-        raise
-    except Exception as error:  # rosbags, sqlite3 and the decompressors each have their own kinds.
-        raise InputError(f"not a readable rosbag2 recording: {error}", file=str(path)) from error
+def open_bag(path: Path, wanted: Mapping[str, Wanted], sample_time: float) -> Iterator[Source]:
+    with contextlib.ExitStack() as stack:
+        bag = _Bag(BagFiles(path, stack), wanted, Grid(sample_time))
+        yield Source(bag.signals, bag.readings(), bag.clock, bag.notes)
+
+
+@dataclass
+class _Sensor:
+    """A signal that is read from a field, with the first and last of its stamps so far."""
+
+    index: int
+    signal: LogSignal
+    reader: FieldReader
+    first: float = math.inf
+    last: float = -math.inf
+    delay: float = math.inf  # The least time from a stamp to its receipt.
+
+    def read(self, message: Any, received: int) -> tuple[int, float] | None:
+        try:
+            return self.reader(message, received)
+        except InputError as error:
+            raise InputError(f"{self.signal.name} from {self.signal.origin}: {error}") from None
 
 
 class _Bag:
-    """Knows which topic feeds which subsystem. `own` maps the topics of type Sample to names."""
+    """Knows which topic feeds which signals."""
 
-    def __init__(self, reader: AnyReader, entries: Mapping[str, Entry], sample_time: float) -> None:
-        self._reader, self._entries = reader, entries
-        self._types = {c.topic: c.msgtype for c in reader.connections if c.msgcount}
-        self.own: dict[str, str] = {}
-        self._sensors: dict[str, Sensors] = {}
-        self._uses: dict[str, set[tuple[str, str]]] = {}  # By topic: subsystem, and its spelling.
-        for name, entry in entries.items():
-            self._assign(name, entry)
-        self.names = {*self.own.values(), *self._sensors}
-        if not self.names:
+    def __init__(self, files: BagFiles, wanted: Mapping[str, Wanted], grid: Grid) -> None:
+        self._files, self._wanted, self._grid = files, wanted, grid
+        self._decode, self._undecoded = Decoder(files.topics), Counter[str]()
+        self._sensors: dict[str, list[_Sensor]] = {}  # By topic.
+        self._own: dict[str, tuple[str, int]] = {}  # By topic: the subsystem and its first signal.
+        self._run = 0
+        self.signals: list[LogSignal] = []
+        self.notes: list[str] = []
+        if not files.topics:
+            raise InputError(" ".join(["holds no messages.", *files.notes]).rstrip("."))
+        for name, signals in wanted.items():
+            self._assign(name, signals)
+        if not self._own and not self._sensors:
             raise InputError("has no topic of any subsystem")
-        self._grid = Grid(sample_time)
-        if self._sensors and not self.own:
-            self._grid = Grid(sample_time, self._phase(sample_time))
+        self.clock = Clock.STEPS if self._own else Clock.TIME
 
-    def ticks(self) -> Iterator[tuple[str, Tick]]:
-        samplers = {name: Sampler(sensors, self._grid) for name, sensors in self._sensors.items()}
-        runs, polled = set(), 0
-        for topic, message, now in self._messages(*self.own, *self._uses):
-            if topic in self.own:
-                runs |= {message.run} - {0}
-                if len(runs) > 1:
-                    raise InputError(f"a second run starts on {topic}; cut the bag down to one run")
-                yield self.own[topic], self._sample(topic, message)
-            for name, spelling in self._uses.get(topic, ()):
-                samplers[name].add(spelling, message, now)
-            if abs(now - polled) >= self._grid.period or not now:
-                polled = now
-                due = list(samplers)
+    def readings(self) -> Iterator[tuple[int, int, float]]:
+        messages: Iterable[Received] = self._messages(*self._own, *self._sensors)
+        if self._is_simulated():
+            self.notes.append(f"Times of receipt are taken from the bag's {CLOCK_TOPIC}.")
+            messages = self._messages(CLOCK_TOPIC, *self._own, *self._sensors)
+            messages = by_simulated_time(messages, self._grid.period)
+        for topic, received, message in messages:
+            if topic in self._own:
+                yield from self._sample(topic, message)
+            for sensor in self._sensors.get(topic, ()):
+                if (found := sensor.read(message, received)) is not None:
+                    stamp, value = found
+                    sensor.first, sensor.last = min(sensor.first, stamp), max(sensor.last, stamp)
+                    sensor.delay = min(sensor.delay, received - stamp)
+                    yield stamp, sensor.index, value
+        self.notes += self._files.notes
+        for topic, count in self._undecoded.items():
+            self.notes.append(f"{count} messages on {topic} are damaged, and are left out.")
+        self._check_sensors()
+
+    def _messages(self, *topics: str) -> Iterator[Received]:
+        self._undecoded.clear()
+        for topic, received, data in self._files.messages(set(topics)):
+            if (message := self._decode(topic, data)) is None or received > MAX_STAMP:
+                self._undecoded[topic] += 1
             else:
-                due = [name for name, _ in self._uses.get(topic, ())]
-            yield from ((name, tick) for name in due for tick in samplers[name].take(now))
-        for name, sampler in samplers.items():
-            yield from ((name, tick) for tick in sampler.take(None))
-            for fault in sampler.faults(overall=True).values():
-                raise InputError(f"{name} never gets its {fault}")
+                yield topic, received, message
 
-    def _messages(self, *topics: str) -> Generator[tuple[str, Any, int], None, None]:
-        connections = [c for c in self._reader.connections if c.topic in topics]
-        for connection, now, data in self._reader.messages(connections):
-            yield connection.topic, self._reader.deserialize(data, connection.msgtype), now
+    def _is_simulated(self) -> bool:
+        """Say whether /clock differs from the recorder's, and the stamps are not the recorder's."""
+        clock = self._files.topics.get(CLOCK_TOPIC)
+        if not self._sensors or clock is None or clock.type != CLOCK_TYPE:
+            return False
+        self._decode.prepare(CLOCK_TOPIC)
+        if (tick := next(self._messages(CLOCK_TOPIC), None)) is None:
+            return False
+        if abs(ahead := time_of(tick[2]) - tick[1]) <= _SAME_CLOCK:
+            return False
+        leads = [
+            found[0] - received
+            for topic, received, message in itertools.islice(self._messages(*self._sensors), _PROBE)
+            for sensor in self._sensors[topic]
+            if (found := sensor.read(message, 0)) is not None and found[0]
+        ]
+        return not leads or any(abs(lead - ahead) < abs(lead) for lead in leads)
 
-    def _assign(self, name: str, entry: Entry) -> None:
-        channels = (*entry.sensors.u, *entry.sensors.y) if entry.sensors else ()
-        found = {c.topic: topic for c in channels if (topic := self._find(c.topic))}
-        absent = [c.topic for c in channels if c.topic not in found]
-        if entry.sensors and channels and not absent:
-            self._sensors[name] = entry.sensors
-            for channel in channels:
-                self._expect(found[channel.topic], channel.type)
-                self._uses.setdefault(found[channel.topic], set()).add((name, channel.topic))
+    def _assign(self, name: str, wanted: Wanted) -> None:
+        topics = [self._find(signal.channel.topic) for signal in wanted.samples]
+        if topics and all(topics):
+            sensors = [*wanted.samples, *wanted.references]
         elif own := self._find(f"{ros_token(name)}/sample"):
             self._expect(own, SAMPLE_TYPE)
-            self.own[own] = name
-        elif found or (entry.from_start and entry.inputs + entry.outputs):
-            wanted = absent[0] if absent else f"{ros_token(name)}/sample, and no `sensors`"
-            raise InputError(f"for {name} there is no topic {wanted}{likely(wanted, self._types)}")
+            self._own[own], sensors = (name, len(self.signals)), wanted.references
+            for signal in wanted.samples:
+                signal.channel, signal.origin, signal.on_topic = AS_IT_IS, own, True
+                self.signals.append(signal)
+        elif any(topics) or (wanted.from_start and topics):
+            signal = wanted.samples[topics.index(None)]
+            topic = signal.channel.topic or f"{ros_token(name)}/sample"
+            unmapped = "" if signal.channel.topic else f", and `sensors` has none for {signal.name}"
+            advice = likely(topic, self._files.topics)
+            raise InputError(f"for {name} there is no topic {topic}{unmapped}{advice}")
+        else:
+            sensors = wanted.references
+        for signal in sensors:
+            if found := self._find(signal.channel.topic):
+                self._expect(found, signal.channel.type)
+                signal.origin, signal.on_topic = f"{found}, field {signal.channel.field}", True
+                sensor = _Sensor(len(self.signals), signal, FieldReader(signal.channel))
+                self._sensors.setdefault(found, []).append(sensor)
+                self.signals.append(signal)
 
     def _find(self, topic: str) -> str | None:
         """Return the bag's name for a topic. A relative one may lie in any one namespace."""
-        if topic.startswith("/"):
-            return topic if topic in self._types else None
-        matches = [name for name in self._types if f"/{name}".endswith(f"/{topic}")]
+        if not topic or topic.startswith("/"):
+            return topic if topic in self._files.topics else None
+        matches = [name for name in self._files.topics if f"/{name}".endswith(f"/{topic}")]
         if len(matches) > 1:
             raise InputError(f"{topic} could be {' or '.join(matches)}; keep one in the bag")
         return matches[0] if matches else None
 
     def _expect(self, topic: str, kind: str) -> None:
-        if self._types[topic] != kind:
-            raise InputError(f"{topic} is of type {self._types[topic]}, not {kind}")
+        if (found := self._files.topics[topic].type) != kind:
+            raise InputError(f"{topic} is of type {found}, not {kind}")
+        self._decode.prepare(topic)
 
-    def _sample(self, topic: str, message: Any) -> Tick:
-        entry = self._entries[self.own[topic]]
-        if (len(message.u), len(message.y)) != (entry.inputs, entry.outputs) or message.step < 0:
+    def _sample(self, topic: str, message: Any) -> Iterator[tuple[int, int, float]]:
+        name, start = self._own[topic]
+        self._run = self._run or message.run
+        if message.run not in (0, self._run):
+            raise InputError(f"a second run starts on {topic}; cut the bag down to one run")
+        signals, stamp = self._wanted[name].samples, self._grid.instant(int(message.step))
+        inputs = sum(signal.kind == "u" for signal in signals)
+        sizes = inputs, len(signals) - inputs
+        if (len(message.u), len(message.y)) != sizes or not 0 <= stamp <= MAX_STAMP:
             raise InputError(
                 f"{topic} has {len(message.u)} inputs and {len(message.y)} outputs at step "
-                f"{message.step}; the scenario has {entry.inputs} and {entry.outputs}, from step 0"
+                f"{message.step}; the scenario has {sizes[0]} and {sizes[1]}, from step 0"
             )
-        u, y = (np.where(np.isfinite(values), values, np.nan) for values in (message.u, message.y))
-        return Tick(int(message.step), u, y)
+        values = [*message.u.tolist(), *message.y.tolist()]
+        known = [(stamp, i, value) for i, value in enumerate(values, start) if math.isfinite(value)]
+        yield from known or [(stamp, NO_SIGNAL, math.nan)]
 
-    def _phase(self, sample_time: float) -> int:
-        """Return 0, as for the bridge, unless the stamps keep missing that grid by one offset."""
-        name, sensors = next(iter(self._sensors.items()))
-        use = name, (*sensors.y, *sensors.u)[0].topic
-        topic = next(topic for topic, uses in self._uses.items() if use in uses)
-        with contextlib.closing(self._messages(topic)) as messages:
-            stamps = [stamp_of(m) or now for _, m, now in itertools.islice(messages, _PROBE)]
-        tolerance = tolerance_of(sensors, sample_time)
-
-        def hits(phase: int) -> int:
-            grid = Grid(sample_time, phase)
-            steps = {stamp: grid.step(stamp) for stamp in stamps}
-            return len({k for at, k in steps.items() if abs(at - grid.instant(k)) <= tolerance})
-
-        own = stamps[0] - self._grid.instant(self._grid.step(stamps[0]))
-        return own if hits(own) > 1.1 * hits(0) + 1 else 0
+    def _check_sensors(self) -> None:
+        """Refuse a sensor that is in no message, and one whose stamps miss all of another's."""
+        sensors = [s for on_topic in self._sensors.values() for s in on_topic]
+        sensors = [sensor for sensor in sensors if sensor.signal.kind != "reference"]
+        for s in sensors:
+            if s.first > s.last:
+                cause = " ".join(["its messages have no such entry.", *self.notes]).rstrip(".")
+                raise InputError(f"{s.signal.name} gets no value from {s.signal.origin}: {cause}")
+        if not sensors:
+            return
+        right = min(sensors, key=lambda sensor: abs(sensor.delay))
+        for s in sensors:
+            apart = s.first > right.last or s.last < right.first
+            if apart and abs(s.delay - right.delay) > _SAME_CLOCK:
+                raise InputError(
+                    f"{s.signal.name} from {s.signal.origin} is on another clock: its stamps begin "
+                    f"at {seconds(int(s.first))} s, and those of {right.signal.name} at "
+                    f"{seconds(int(right.first))} s; give its entry `stamp: receipt` to time it by "
+                    "its receipt"
+                )

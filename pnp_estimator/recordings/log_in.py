@@ -1,33 +1,230 @@
-"""Recorded inputs and outputs, from a CSV file or a rosbag2 recording, one row at a time."""
+"""Recorded inputs, outputs and references, from a table or a bag, one step at a time."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.frame import Row
+from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.scenario import Scenario
-from pnp_estimator.recordings.csv_in import read_csv
-from pnp_estimator.recordings.roster import roster
+from pnp_estimator.recordings.bag_files import is_bag, storage_files
+from pnp_estimator.recordings.bag_in import open_bag
+from pnp_estimator.recordings.grid import Grid, seconds
+from pnp_estimator.recordings.source import AS_IT_IS, Clock, LogSignal, Source, wanted_signals
+from pnp_estimator.recordings.spool import Spool
+from pnp_estimator.recordings.table_in import open_table
+from pnp_estimator.recordings.tally import ADVICE, Cause, Tally
+from pnp_estimator.recordings.timeline import Timeline, is_date, timeline
+from pnp_estimator.recordings.track import Track
 from pnp_estimator.text import FilePath
 
+_LEAD_IN = 1.0  # Seconds that a recorder may take to find all its topics.
+_MAX_LEAD_IN = 1000  # Steps.
+_UNUSABLE = (Cause.OFF_GRID, Cause.STRAY, Cause.NO_NUMBER, Cause.UNREADABLE, Cause.OUTSIDE)
 
-def read_log(path: FilePath, scenario: Scenario) -> Iterator[Row]:
-    """Yield at least one row, with rising steps, or raise InputError. See docs/logs.md."""
-    entries, sample_time, file = roster(scenario), scenario.network.sample_time, Path(path)
-    for name, entry in entries.items():
-        if entry.varies:
-            raise InputError(
-                f"the schedule redefines the signals of {name}, which one log cannot follow; "
-                "give the new subsystem another name",
-                file=str(path),
-            )
-    if file.name == "metadata.yaml":
-        file = file.parent
-    if os.path.isdir(file) or file.suffix in (".mcap", ".db3"):
-        from pnp_estimator.recordings.bag_in import read_bag
 
-        return read_bag(file, entries, sample_time)
-    return read_csv(path, entries, sample_time)
+@dataclass(frozen=True, eq=False)
+class LogRow(Row):
+    """A row with, by subsystem, one value for each of its references. NaN is a missing value."""
+
+    references: Mapping[str, Array] = field(default_factory=dict)
+
+
+class Log:
+    """An iterator of rows with rising steps. A step for which the log has nothing may be left out.
+
+    `signals` and `notes` say what became of the data, and are complete after the last row.
+    """
+
+    def __init__(
+        self, path: FilePath, scenario: Scenario, progress: Callable[[], None] | None
+    ) -> None:
+        self.signals: list[LogSignal] = []
+        self.notes: list[str] = []
+        self._scenario, self._origin = scenario, 0
+        self._grid = Grid(scenario.network.sample_time)
+        self._rows = self._read(path, progress)
+
+    def __iter__(self) -> Iterator[LogRow]:
+        return self
+
+    def __next__(self) -> LogRow:
+        return next(self._rows)
+
+    @property
+    def tallies(self) -> dict[str, Tally]:
+        return {signal.name: signal.tally for signal in self.signals}
+
+    def instant(self, step: int) -> int:
+        """Return a step's time on the log's clock in nanoseconds, once a row has been read."""
+        return self._grid.instant(step + self._origin)
+
+    def seconds(self, step: int) -> float:
+        return self.instant(step) / 1e9
+
+    def _read(self, path: FilePath, progress: Callable[[], None] | None) -> Iterator[LogRow]:
+        sample_time = self._scenario.network.sample_time
+        try:
+            self._wanted = wanted_signals(self._scenario)
+            with contextlib.closing(Spool(self._grid.period)) as spool:
+                with (
+                    open_bag(Path(path), self._wanted, sample_time)
+                    if is_bag(path)
+                    else open_table(path, self._wanted, self._scenario.log, sample_time)
+                ) as source:
+                    spool.fill(_counted(source, progress) if progress else source.readings)
+                self.signals, self.notes = source.signals, source.notes
+                self._note_absent_references()
+                line = timeline(spool, source, sample_time)
+                self._grid = line.grid
+                first = self._first_whole(spool, line)
+                if source.clock is not Clock.STEPS and (
+                    source.clock is Clock.TIME_OF_DAY or is_date(first * sample_time)
+                ):
+                    self._origin = first
+                yield from self._samples(spool, line, first)
+                self._check_all_served()
+        except InputError as error:
+            error.file = error.file or str(path)
+            raise
+
+    def _steps(
+        self, spool: Spool, line: Timeline, first: int, tallies: list[Tally]
+    ) -> Iterator[tuple[int, list[float], bool]]:
+        """Yield each step, its values by signal, and whether any reading lay nearest to it."""
+        grid, step, seen = line.grid, first, set()
+        tracks = [
+            Track(s.channel, s.bounds, grid, s.tolerance, is_input=s.kind == "u", tally=tally)
+            for s, tally in zip(self.signals, tallies, strict=True)
+        ]
+        for track in tracks:
+            track.start(first)
+        previous = None
+        for stamp, index, value in spool:
+            if stamp != previous:
+                previous, nearest = stamp, grid.step(stamp)
+                while step < nearest - 1 and step <= line.last:
+                    yield step, [track.close() for track in tracks], step in seen
+                    seen.discard(step)
+                    step += 1
+                if first <= nearest <= line.last:
+                    seen.add(nearest)
+            if index < 0:
+                continue
+            holds = tracks[index].channel.hold and nearest <= line.last + 1
+            if holds or line.first <= nearest <= line.last + 1:
+                tracks[index].add(stamp, value)
+            else:
+                far = self.signals[index].marks_time and not line.first - 1 <= nearest <= line.last
+                tallies[index].dropped[Cause.STRAY if far else Cause.OUTSIDE] += 1
+        for rest in range(step, line.last + 1):
+            yield rest, [track.close() for track in tracks], rest in seen
+
+    def _first_whole(self, spool: Spool, line: Timeline) -> int:
+        """Skip a few steps if that leads to one for which all topics have a value.
+
+        A recorder finds its topics one after another, and an estimator that starts on a part of its
+        data may never have a bound.
+        """
+        awaited = [
+            index
+            for index, s in enumerate(self.signals)
+            if s.on_topic
+            and (wanted := self._wanted[s.owner]).from_start
+            and (s.marks_time or (s.kind == "u" and wanted.needs_inputs))
+        ]
+        count = min(max(2, math.ceil(_LEAD_IN * 1e9 / line.grid.period)), _MAX_LEAD_IN)
+        trial = self._steps(spool, line, line.first, [Tally() for _ in self.signals])
+        for step, values, _ in itertools.islice(trial, count + 1):
+            if not any(math.isnan(values[index]) for index in awaited):
+                if step > line.first:
+                    self.notes.append(
+                        f"The run starts at {seconds(line.grid.instant(step))} s, the first step "
+                        f"that has a value from every topic; {step - line.first} before it are "
+                        "left out."
+                    )
+                return step
+        return line.first
+
+    def _samples(self, spool: Spool, line: Timeline, first: int) -> Iterator[LogRow]:
+        place = {signal.name: index for index, signal in enumerate(self.signals)}
+
+        def pick(signals: list[LogSignal], kind: str) -> NDArray[np.int_]:
+            # A reference that the log lacks is read from a NaN behind the last signal.
+            return np.array([place.get(s.name, -1) for s in signals if s.kind == kind], dtype=int)
+
+        samples = {
+            name: (pick(wanted.samples, "u"), pick(wanted.samples, "y"))
+            for name, wanted in self._wanted.items()
+            if all(signal.name in place for signal in wanted.samples)
+        }
+        references = {
+            name: pick(wanted.references, "reference")
+            for name, wanted in self._wanted.items()
+            if any(signal.name in place for signal in wanted.references)
+        }
+        for step, values, seen in self._steps(spool, line, first, [s.tally for s in self.signals]):
+            if seen or step in (first, line.last) or any(value == value for value in values):
+                data = np.array([*values, math.nan])
+                yield LogRow(
+                    step - self._origin,
+                    {name: (data[u], data[y]) for name, (u, y) in samples.items()},
+                    {name: data[columns] for name, columns in references.items()},
+                )
+
+    def _note_absent_references(self) -> None:
+        for wanted in self._wanted.values():
+            for s in wanted.references:
+                if not s.origin:
+                    where = " or ".join(filter(None, (s.channel.column, s.channel.topic)))
+                    self.notes.append(f"The log does not have {s.name} ({where}).")
+
+    def _check_all_served(self) -> None:
+        """Refuse a log in which a signal is there by name, but not one of its values is usable."""
+        for s in self.signals:
+            tally = s.tally
+            if tally.used or tally.held or s.kind == "reference":
+                continue
+            causes = [cause for cause, _ in tally.dropped.most_common()]
+            if not causes and s.channel is not AS_IT_IS and self._wanted[s.owner].from_start:
+                causes = [cause for cause, _ in tally.missing.most_common()]
+                if causes == [Cause.NO_VALUE] or causes == [Cause.NOTHING_TO_HOLD]:
+                    raise InputError(f"{s.name} gets no value from {s.origin}")
+            if causes and causes[0] in _UNUSABLE and Cause.CONFLICT not in causes:
+                why = tally.explain(causes[0]) + ADVICE.get(causes[0], "")
+                if s.kind == "u" and causes[0] is Cause.OFF_GRID and s.channel is not AS_IT_IS:
+                    why += "; a command that comes only when it changes takes `hold: true`"
+                raise InputError(f"{s.name} gets no value from {s.origin}: {why}")
+
+
+def read_log(
+    path: FilePath, scenario: Scenario, *, progress: Callable[[], None] | None = None
+) -> Log:
+    """Return the rows of a log: at least one, or the iterator raises InputError. See docs/logs.md.
+
+    The whole file is read before the first row comes; `progress` is called with each value.
+    """
+    return Log(path, scenario, progress)
+
+
+def files_of(path: FilePath) -> tuple[str, ...]:
+    """Return the files that make up a log, which nothing may write over."""
+    if not is_bag(path):
+        return (str(path),)
+    folder = Path(path) if Path(path).is_dir() else Path(path).parent
+    return str(path), str(folder / "metadata.yaml"), *map(str, storage_files(folder))
+
+
+def _counted(source: Source, progress: Callable[[], None]) -> Iterator[tuple[int, int, float]]:
+    for reading in source.readings:
+        progress()
+        yield reading

@@ -9,6 +9,7 @@ from pnp_estimator.atomic import write_whole
 from pnp_estimator.estimation.frame import Frame
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.scenario import Scenario
+from pnp_estimator.recordings.grid import seconds
 from pnp_estimator.recordings.roster import roster
 from pnp_estimator.text import FilePath
 
@@ -16,10 +17,17 @@ Writer = Callable[[Frame], None]
 
 
 @contextlib.contextmanager
-def estimate_log(path: FilePath, scenario: Scenario) -> Iterator[Writer]:
+def estimate_log(
+    path: FilePath,
+    scenario: Scenario,
+    *,
+    current: bool = False,
+    instant: Callable[[int], int] | None = None,
+) -> Iterator[Writer]:
     """Yield a function that writes a frame's estimates, bounds and statuses as one row.
 
-    A subsystem's cells are empty while it is not plugged.
+    A subsystem's cells are empty while it is not plugged. `current` appends the current estimates,
+    and `instant`, which gives a step's time in nanoseconds, appends that.
     """
     sizes = {name: size.states for name, size in roster(scenario).items()}
     header = [
@@ -27,7 +35,10 @@ def estimate_log(path: FilePath, scenario: Scenario) -> Iterator[Writer]:
         for name, n in sizes.items()
         for column in (*_numbered("x", n), *_numbered("bound", n), "status")
     ]
-    with _table(path, header) as write_row:
+    appended = sizes if current else {}
+    for name, n in appended.items():
+        header += [*_numbered(f"{name}.current", n), *_numbered(f"{name}.current_bound", n)]
+    with _table(path, [*header, "time"] if instant else header) as write_row:
 
         def write(frame: Frame) -> None:
             cells = []
@@ -36,6 +47,13 @@ def estimate_log(path: FilePath, scenario: Scenario) -> Iterator[Writer]:
                     cells += [""] * (2 * n + 1)
                 else:
                     cells += [*_cells(e.x, n), *_cells(e.bound, n), e.status]
+            for name, n in appended.items():
+                if (e := frame.current.get(name)) is None:
+                    cells += [""] * (2 * n)
+                else:
+                    cells += [*_cells(e.x, n), *_cells(e.bound, n)]
+            if instant:
+                cells.append(seconds(instant(frame.step)))
             write_row(frame.step, cells)
 
         yield write

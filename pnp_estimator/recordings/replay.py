@@ -10,16 +10,15 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.frame import Frame, Row
 from pnp_estimator.estimation.network import EstimatorNetwork, Progress
 from pnp_estimator.model.scenario import Scenario
-
-MAX_GAP = 1_000_000
+from pnp_estimator.recordings.grid import MAX_GAP
 
 
 def replay(
-    scenario: Scenario, rows: Iterable[Row], *, progress: Progress = None
+    scenario: Scenario, rows: Iterable[Row], *, progress: Progress = None, current: bool = False
 ) -> Iterator[Frame]:
     """Yield one frame per step from the first row's to the last row's, also across gaps.
 
-    The initial estimates and error bounds are taken to hold at the first row.
+    The estimators start at the first row. `current` asks for the frames' current estimates.
     """
     rows = iter(rows)
     if (first := next(rows, None)) is None:
@@ -37,6 +36,7 @@ def replay(
                 designs = estimators.designs
             samples = row.samples if step == row.step else {}
             samples = {name: samples[name] for name in designs if name in samples}
-            yield Frame(step, estimators.estimates, designs, {}, outcomes, samples)
+            now = estimators.current(samples) if current else {}
+            yield Frame(step, estimators.estimates, designs, {}, outcomes, samples, now)
             estimators.step(samples)
             step += 1

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from pnp_estimator.model.network import PlugIn
 from pnp_estimator.model.scenario import Scenario
-from pnp_estimator.model.sensors import Sensors
+from pnp_estimator.model.subsystem import Subsystem
 
 
 class Entry(NamedTuple):
     states: int
     inputs: int
     outputs: int
-    sensors: Sensors | None
+    subsystem: Subsystem  # As it is first plugged.
     from_start: bool
     varies: bool = False  # The schedule gives it other signals or sensors at some step.
 
@@ -29,13 +29,14 @@ def roster(scenario: Scenario) -> dict[str, Entry]:
             members.append(known[change.name])
     entries: dict[str, Entry] = {}
     for s in members:
-        new = Entry(len(s.A), s.B.shape[1], len(s.C), s.sensors, s.name in from_start)
+        new = Entry(len(s.A), s.B.shape[1], len(s.C), s, s.name in from_start)
         old = entries.get(s.name, new)
         entries[s.name] = old._replace(
             states=max(old.states, new.states),
             inputs=max(old.inputs, new.inputs),
             outputs=max(old.outputs, new.outputs),
             varies=old.varies
-            or (old.inputs, old.outputs, old.sensors) != (new.inputs, new.outputs, new.sensors),
+            or (old.inputs, old.outputs, old.subsystem.sensors)
+            != (new.inputs, new.outputs, s.sensors),
         )
     return {name: entries[name] for name in known if name in entries}

@@ -11,10 +11,13 @@ from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.simulation.plant import SimulatedPlant
 
 
-def simulate(scenario: Scenario, *, progress: Progress = None) -> Iterator[Frame]:
+def simulate(
+    scenario: Scenario, *, progress: Progress = None, current: bool = False
+) -> Iterator[Frame]:
     """Yield one frame per step of the simulated plant, making the changes of the schedule.
 
     Raises InfeasibleError if the network cannot start. `progress` is called with each design.
+    `current` asks for the frames' current estimates.
     """
     estimators = EstimatorNetwork(scenario.network, scenario.design, progress=progress)
     plant = SimulatedPlant(scenario.network, scenario.simulation)
@@ -27,6 +30,9 @@ def simulate(scenario: Scenario, *, progress: Progress = None) -> Iterator[Frame
                 plant.switch(estimators.network)
                 designs = estimators.designs
         samples = plant.samples()
-        yield Frame(step, estimators.estimates, designs, plant.states, tuple(outcomes), samples)
+        now = estimators.current(samples) if current else {}
+        yield Frame(
+            step, estimators.estimates, designs, plant.states, tuple(outcomes), samples, now
+        )
         estimators.step(samples)
         plant.advance()

@@ -6,6 +6,8 @@ import signal
 import pytest
 
 from pnp_estimator.cli.main import main
+from pnp_estimator.scenario.load import load_scenario
+from pnp_estimator.simulation.run import simulate
 
 RIG = """\
 format: 1
@@ -62,18 +64,60 @@ def test_a_gap_gets_rows_with_wider_bounds(log, tmp_path):
     assert (rows[27]["pump.status"], rows[29]["pump.status"]) == ("converging", "certified")
 
 
-def test_impossible_data_are_flagged(log, tmp_path):
+def test_impossible_data_are_flagged_once_with_their_reason(log, tmp_path, capsys):
     change(log, 5, "tank.y0", "100")
     assert main(REPLAY) == 1
     assert table(tmp_path / "out.csv")[6]["tank.status"] == "inconsistent"
+    (alarm,) = [line for line in capsys.readouterr().out.splitlines() if "is inconsistent" in line]
+    assert alarm.startswith("tank is inconsistent: ") and "y0 at step 5" in alarm
 
 
-def test_a_bad_row_leaves_the_old_output(log, tmp_path, capsys):
+def test_it_ends_by_saying_what_became_of_the_values(log, capsys):
     change(log, 25, "pump.u0", "full")
+    known = sum(row["pump.u0"] not in ("", "full") for row in table(log))
+    capsys.readouterr()
+    assert main(REPLAY) == 0
+    said = capsys.readouterr().out
+    assert f"pump.u0 column pump.u0 {known} 0 {30 - known} 1" in " ".join(said.split())
+    assert "1 dropped because the cell is not a number (first: 'full' in line 27)" in said
+
+
+def test_a_refused_log_leaves_the_old_output(log, tmp_path, capsys):
+    log.write_text(log.read_text().replace("pump.u0", "pump.v0"))
     (tmp_path / "out.csv").write_text("old")
     assert main(REPLAY) == 2
-    assert "error: log.csv:27: pump.u0: 'full' is not a number" in capsys.readouterr().err
+    assert "error: log.csv:1: there is no column pump.u0; is it pump.v0?" in capsys.readouterr().err
     assert (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_further_columns_come_on_request_and_after_the_others(log, tmp_path):
+    assert main(["simulate", "rig.yaml", "--out", "more.csv", "--current", "--time"]) == 0
+    assert main([*REPLAY, "--current", "--time"]) == 0
+    assert (tmp_path / "out.csv").read_text() == (tmp_path / "more.csv").read_text()
+    rows, plain = table(tmp_path / "out.csv"), table(tmp_path / "simulated.csv")
+    added = [f"{n}.{c}" for n in ("tank", "pump", "valve") for c in ("current0", "current_bound0")]
+    assert list(rows[0]) == [*plain[0], *added, "time"]
+    assert [{key: row[key] for key in plain[0]} for row in rows] == plain
+    assert [float(row["time"]) for row in rows] == [k / 2 for k in range(30)]
+    assert (rows[9]["valve.current0"], rows[20]["tank.current_bound0"]) == ("", "")
+    for row, frame in zip(rows, simulate(load_scenario("rig.yaml")), strict=True):
+        error = abs(float(row["pump.current0"]) - frame.truth["pump"][0])
+        assert error <= float(row["pump.current_bound0"]) <= float(row["pump.bound0"])
+    assert any(float(r["pump.current_bound0"]) < 0.1 < float(r["pump.bound0"]) for r in rows)
+
+
+def test_it_starts_from_the_state_bound_and_says_so_if_only_e_is_left(log, tmp_path, capsys):
+    still = "format: 1\nsample_time: 1\nsubsystems:\n  a: {A: 0.5, C: 0.01, error_bound: 1, %s}"
+    log.write_text("step,a.y0\n" + "".join(f"{k},{0.08 / 2**k}\n" for k in range(9)))
+    (tmp_path / "rig.yaml").write_text(still % "noise_bound: 0.1, state_bound: 10")
+    capsys.readouterr()
+    assert main(REPLAY) == 0
+    assert "error_bound" not in capsys.readouterr().err
+    for k, row in enumerate(table(tmp_path / "out.csv")):
+        assert abs(8 / 2**k - float(row["a.x0"])) <= float(row["a.bound0"])
+    (tmp_path / "rig.yaml").write_text(still % "noise_bound: 0.1")
+    assert main(REPLAY) == 0
+    assert "initial_error_bound" in capsys.readouterr().err
 
 
 def test_it_never_writes_over_its_data(log, tmp_path, capsys):

@@ -1,25 +1,26 @@
-"""rosbag2 recordings in both storage formats."""
+"""rosbag2 recordings in both storage formats, whole and damaged."""
 
+import shutil
 import sqlite3
+import struct
 import tracemalloc
 from contextlib import closing
-from pathlib import Path
 
+import lz4.frame
 import numpy as np
 import pytest
-from rosbags.rosbag2 import StoragePlugin, Writer
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.rosbag2 import CompressionMode, StoragePlugin
+from rosbags.typesys import get_types_from_msg
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_in import SAMPLE_DEFINITION, SAMPLE_TYPE
+from pnp_estimator.recordings.bag_topic import SAMPLE_DEFINITION, SAMPLE_TYPE
 from pnp_estimator.recordings.log_in import read_log
+from pnp_estimator.recordings.tally import Cause
 from pnp_estimator.scenario.load import parse_scenario
+from support.bags import EPOCH, SAMPLE, header, joints, make, number, record, stamp, transforms
 
-SAMPLE = get_types_from_msg((Path(__file__).parents[2] / "msg/Sample.msg").read_text(), SAMPLE_TYPE)
-STORE = get_typestore(Stores.ROS2_JAZZY)
-STORE.register(SAMPLE)
-TYPES = STORE.types
-STEP, EPOCH = 10**8, 1_700_000_000 * 10**9
+STEP, MS = 10**8, 10**6
+MCAP, SQLITE = StoragePlugin.MCAP, StoragePlugin.SQLITE3
 
 TEXT = """\
 format: 1
@@ -34,61 +35,208 @@ subsystems:
       u: {topic: /force, type: std_msgs/Float64, field: data, scale: 2}
       y: {topic: joints, type: sensor_msgs/JointState, field: "position[elbow]"}
 """
+JOINTS = 'topic: joints, type: sensor_msgs/JointState, field: "position[elbow]"'
+TF = TEXT.replace(
+    JOINTS, 'topic: /tf, type: tf2_msgs/TFMessage, field: "transforms[a].transform.translation.x"'
+)
+BY_RECEIPT = TEXT.replace(JOINTS, f"{JOINTS}, stamp: receipt")
 
 
-def header(at):
-    stamp = TYPES["builtin_interfaces/msg/Time"](*divmod(at, 10**9))
-    return TYPES["std_msgs/msg/Header"](stamp, "")
+def forces(steps, start=EPOCH):
+    return [("/force", start + k * STEP + 1000, number(k)) for k in steps]
 
 
-def sensors(steps, start=EPOCH):
-    """Yield u = 2 k and y = -k; the joints arrive 30 ms after their stamp."""
+def sensors(steps, start=EPOCH, delay=30 * MS, clock=None):
+    """Return u = 2 k and y = -k. The joints are stamped from `clock` on, and come `delay` late."""
+    first = start if clock is None else clock
+    return forces(steps, start) + [
+        ("/rig/joints", start + k * STEP + delay, joints(first + k * STEP, knee=9, elbow=-k))
+        for k in steps
+    ]
+
+
+def samples(steps, run=1, topic="/pnp/s_1/sample", gain=2.0):
     for index, k in enumerate(steps):
-        now, none = start + index * STEP, np.empty(0)
-        yield "/force", now + 1000, TYPES["std_msgs/msg/Float64"](k)
-        state = header(start + k * STEP), ["knee", "elbow"], np.array([9.0, -k]), none, none
-        yield "/rig/joints", now + 3 * 10**7, TYPES["sensor_msgs/msg/JointState"](*state)
+        fields = header(0), k, np.array([gain * k]), np.array([-1.0 * k]), run, False, 0
+        yield topic, EPOCH + run * 10**12 + index, make("pnp_estimator/Sample", *fields)
 
 
-def samples(steps, run=1, topic="/pnp/s_1/sample"):
-    for index, k in enumerate(steps):
-        data = np.array([2.0 * k]), np.array([-1.0 * k])
-        yield (
-            topic,
-            EPOCH + run * 10**12 + index,
-            TYPES[SAMPLE_TYPE](header(0), k, *data, run, False, 0),
-        )
+def ticks(count, every, start=12 * 10**9, speed=1):
+    for k in range(count):
+        now = EPOCH + round(k * every / speed)
+        yield "/clock", now, make("rosgraph_msgs/Clock", stamp(start + k * every))
 
 
-def record(path, messages, storage=StoragePlugin.MCAP):
-    with Writer(path, version=9, storage_plugin=storage) as writer:
-        connections = {}
-        for topic, now, message in messages:
-            kind = message.__msgtype__
-            if topic not in connections:
-                connections[topic] = writer.add_connection(topic, kind, typestore=STORE)
-            writer.write(connections[topic], now, STORE.serialize_cdr(message, kind))
-    return path
+def values(log):
+    return [(row.step, *np.concatenate(row.samples["1"])) for row in log]
 
 
 def read(path, text=TEXT):
-    return [(r.step, *np.concatenate(r.samples["1"])) for r in read_log(path, parse_scenario(text))]
+    return values(read_log(path, parse_scenario(text)))
 
 
-def rows(steps):
-    return [(k, 2 * k, -k) for k in steps]
+def read_with_notes(path, text=TEXT):
+    log = read_log(path, parse_scenario(text))
+    return values(log), " ".join(log.notes)
 
 
-@pytest.mark.parametrize("storage", list(StoragePlugin))
-def test_sensor_topics_from_the_folder_or_a_file_in_it(tmp_path, storage):
-    bag = record(tmp_path / "bag", sensors(range(100)), storage)
+def rows(steps, first=0):
+    return [(first + k, 2 * k, -k) for k in steps]
+
+
+@pytest.mark.parametrize("storage", [MCAP, SQLITE])
+@pytest.mark.parametrize("compression", [None, CompressionMode.FILE, CompressionMode.MESSAGE])
+def test_the_folder_or_a_file_in_it_with_or_without_metadata(tmp_path, storage, compression):
+    bag = record(tmp_path / "a b#c?", sensors(range(30)), MCAP, compression)
+    if storage is SQLITE:  # Its writer cannot take such a name.
+        shutil.rmtree(bag)
+        record(tmp_path / "plain", sensors(range(30)), storage, compression).rename(bag)
     for path in (bag, *bag.iterdir()):
-        assert read(path) == rows(range(100))
+        assert read_with_notes(path) == (rows(range(30)), "")
+    (bag / "metadata.yaml").unlink()
+    assert read(bag) == rows(range(30))
+
+
+def test_compressed_chunks(tmp_path):
+    zstd = record(tmp_path / "zstd", sensors(range(30)), MCAP, CompressionMode.STORAGE)
+    data = (record(tmp_path / "bag", sensors(range(30))) / "bag.mcap").read_bytes()
+    chunk = 17 + int.from_bytes(data[9:17], "little")
+    (size,) = struct.unpack_from("<Q", data, chunk + 25)
+    packed = lz4.frame.compress(data[chunk + 49 : chunk + 49 + size])
+    body = data[chunk + 9 : chunk + 37] + struct.pack("<I3sQ", 3, b"lz4", len(packed)) + packed
+    (tmp_path / "lz4.mcap").write_bytes(data[:chunk] + struct.pack("<BQ", 6, len(body)) + body)
+    assert read(zstd) == read(tmp_path / "lz4.mcap") == rows(range(30))
+
+
+@pytest.mark.parametrize("storage", [MCAP, SQLITE])
+def test_a_split_bag_whose_last_file_is_empty(tmp_path, storage):
+    bag = tmp_path / "bag"
+    bag.mkdir()
+    for part in range(11):
+        folder = record(tmp_path / f"bag_{part}", sensors(range(6 * part, 6 * part + 6)), storage)
+        (file,) = folder.glob("bag_*")
+        file.rename(bag / file.name)
+    (bag / f"bag_11{file.suffix}").touch()
+    (bag / "metadata.yaml").write_text(f"relative_file_paths:\n  - bag_12{file.suffix}\n")
+    found, notes = read_with_notes(bag)
+    assert found == rows(range(66))
+    assert "bag_12" in notes and "is not there" in notes and f"11{file.suffix} is left out" in notes
+
+
+@pytest.mark.parametrize("storage", [MCAP, SQLITE])
+def test_a_bag_that_is_cut_short_gives_its_whole_messages(tmp_path, storage):
+    bag = record(tmp_path / "bag", sensors(range(500)), storage)
+    (bag / "metadata.yaml").unlink()
+    (file,) = bag.iterdir()
+    data = file.read_bytes()
+    file.write_bytes(data[: len(data) * 3 // 5])
+    found, notes = read_with_notes(bag)
+    assert 100 < len(found) < 500 and found[:-1] == rows(range(len(found) - 1))
+    assert "is cut short" in notes
+    file.write_bytes(data[:5])
+    with pytest.raises(InputError, match="bag: not a readable rosbag2 recording"):
+        read(bag)
+
+
+def test_what_a_killed_recorder_left_in_the_write_ahead_log(tmp_path):
+    bag, killed = record(tmp_path / "bag", sensors(range(20)), SQLITE), tmp_path / "killed"
+    with closing(sqlite3.connect(bag / "bag.db3", isolation_level=None)) as database:
+        later = database.execute("SELECT * FROM messages WHERE id > 10").fetchall()
+        database.executescript("DELETE FROM messages WHERE id > 10; PRAGMA journal_mode = WAL")
+        database.executemany("INSERT INTO messages VALUES (?, ?, ?, ?)", later)
+        shutil.copytree(bag, killed)
+    before = {file: file.read_bytes() for file in killed.iterdir()}
+    assert read(killed) == rows(range(20))
+    assert before == {file: file.read_bytes() for file in killed.iterdir()}
+
+
+def test_other_topics_of_any_type_and_a_damaged_message_do_no_harm(tmp_path):
+    bag = record(tmp_path / "bag", sensors(range(5)), SQLITE)
+    kind = "std_srvs/srv/Trigger_Event"
+    with closing(sqlite3.connect(bag / "bag.db3")) as database, database:
+        database.executescript(f"""
+            INSERT INTO topics VALUES (9, '/home/_service_event', '{kind}', 'cdr', '', '');
+            INSERT INTO message_definitions VALUES (9, '{kind}', 'unknown', 'a\n---\nb', '');
+            INSERT INTO messages VALUES (99, 9, {EPOCH}, x'00010000');
+            UPDATE messages SET data = x'000100' WHERE id = 5""")
+    found, notes = read_with_notes(bag)
+    np.testing.assert_equal(found, [*rows(range(2)), (2, np.nan, -2), *rows((3, 4))])
+    assert "1 messages on /force are damaged" in notes
 
 
 def test_simulated_time_keeps_its_steps(tmp_path):
     bag = record(tmp_path / "bag", sensors(range(5), start=7 * STEP))
-    assert [row[0] for row in read(bag)] == [7, 8, 9, 10, 11]
+    assert read(bag) == rows(range(5), first=7)
+
+
+@pytest.mark.parametrize(
+    ("every", "speed"), [(10 * MS, 1), (STEP, 0.5), (250 * MS, 1), (30 * MS, 2)]
+)
+def test_receipt_is_timed_by_the_clock_of_a_simulation(tmp_path, every, speed):
+    messages = [
+        (topic, EPOCH + round((now - EPOCH) / speed), message)
+        for topic, now, message in sensors(range(20), clock=12 * 10**9)
+    ]
+    clock = ticks(3 * 10**9 // every, every, speed=speed)
+    found, notes = read_with_notes(record(tmp_path / "bag", [*messages, *clock]))
+    assert found == rows(range(20), first=120) and "/clock" in notes
+
+
+def test_a_clock_that_the_stamps_do_not_follow_is_ignored(tmp_path):
+    bag = record(tmp_path / "bag", [*sensors(range(9)), *ticks(100, 10 * MS)])
+    assert read_with_notes(bag) == (rows(range(9)), "")
+
+
+def test_a_sensor_with_its_own_clock_can_be_timed_by_receipt(tmp_path):
+    bag = record(tmp_path / "bag", sensors(range(9), delay=MS, clock=12 * 10**9))
+    with pytest.raises(InputError, match=r"1\.y0 .* on another clock.*`stamp: receipt`"):
+        read(bag)
+    assert read(bag, BY_RECEIPT) == rows(range(9))
+
+
+@pytest.mark.parametrize("delay", [300 * MS, 3600 * 10**9])
+def test_a_value_is_placed_by_its_stamp_however_late(tmp_path, delay):
+    assert read(record(tmp_path / "bag", sensors(range(50), delay=delay))) == rows(range(50))
+
+
+def test_a_frame_is_found_by_name_at_its_own_stamp(tmp_path):
+    messages = forces(range(9))
+    for k in range(9):
+        at = EPOCH + k * STEP
+        other = at + 40 * MS, "b", 5.0
+        messages.append(("/tf", at + 45 * MS, transforms(other)))
+        messages.append(("/tf", at + 60 * MS, transforms(*[other] * (k % 2), (at, "/a", -k))))
+    bag = record(tmp_path / "bag", messages)
+    assert read(bag, TF) == rows(range(9))
+    with pytest.raises(InputError, match=r"is b in one message and a in another; choose one by"):
+        read(bag, TF.replace("[a]", "[0]"))
+
+
+def test_two_publishers_are_named_and_neither_is_trusted(tmp_path):
+    idle = [("/rig/joints", EPOCH + k * STEP, joints(EPOCH + k * STEP, elbow=0.5)) for k in (3, 9)]
+    log = read_log(record(tmp_path / "bag", sensors(range(12)) + idle), parse_scenario(TEXT))
+    assert [step for step, _, y in values(log) if y != -step] == [3, 9]
+    tally = log.tallies["1.y0"]
+    assert (tally.used, tally.missing, tally.dropped) == (
+        10,
+        {Cause.CONFLICT: 2},
+        {Cause.CONFLICT: 4},
+    )
+    assert "-3 and 0.5 at 1700000000.3 s" in tally.explain(Cause.CONFLICT)
+
+
+def test_a_command_from_long_before_is_held_and_does_not_move_the_start(tmp_path):
+    messages = [m for m in sensors(range(6)) if m[0] != "/force"] + forces([-5000, 4])
+    bag = record(tmp_path / "bag", messages)
+    found = read(bag, TEXT.replace("scale: 2", "hold: true"))
+    assert found == [(k, -5000 if k < 4 else 4, -k) for k in range(6)]
+
+
+def test_references_come_beside_our_own_samples(tmp_path):
+    text = TEXT.split("      u:")[0] + f"      reference: {{state: 0, {JOINTS}, scale: -1}}"
+    probe = [("/joints", EPOCH, joints(k * STEP, elbow=k)) for k in (1, 3, 99)]
+    log = read_log(record(tmp_path / "bag", [*samples(range(4)), *probe]), parse_scenario(text))
+    np.testing.assert_equal([row.references["1"][0] for row in log], [np.nan, -1, np.nan, -3])
 
 
 def test_the_grid_moves_to_a_sensor_that_runs_at_the_sample_rate(tmp_path):
@@ -96,9 +244,10 @@ def test_the_grid_moves_to_a_sensor_that_runs_at_the_sample_rate(tmp_path):
 
 
 def test_the_log_starts_once_the_recorder_has_all_topics(tmp_path):
-    messages = [m for i, m in enumerate(sensors(range(6))) if i not in (0, 2, 8)]
-    expected = [(0, 4, -2), (1, 6, -3), (2, np.nan, -4), (3, 10, -5)]
-    np.testing.assert_equal(read(record(tmp_path / "bag", messages)), expected)
+    messages = [m for i, m in enumerate(sensors(range(6))) if i not in (0, 1, 4)]
+    found, notes = read_with_notes(record(tmp_path / "bag", messages))
+    np.testing.assert_equal(found, [(0, 4, -2), (1, 6, -3), (2, np.nan, -4), (3, 10, -5)])
+    assert "starts at 1700000000.2 s" in notes
 
 
 def test_own_samples_are_put_in_order(tmp_path):
@@ -107,55 +256,53 @@ def test_own_samples_are_put_in_order(tmp_path):
 
 def test_a_bag_without_definitions(tmp_path):
     assert get_types_from_msg(SAMPLE_DEFINITION, SAMPLE_TYPE) == SAMPLE
-    bag = record(tmp_path / "bag", samples(range(3)), StoragePlugin.SQLITE3)
+    bag = record(tmp_path / "bag", samples(range(3)), SQLITE)
     with closing(sqlite3.connect(bag / "bag.db3")) as database, database:
-        database.execute("DELETE FROM message_definitions")
+        database.execute("DROP TABLE message_definitions")
     assert read(bag) == rows(range(3))
 
 
-@pytest.mark.parametrize(
-    ("messages", "text", "message"),
-    [
-        (
-            sensors(range(5)),
-            TEXT.replace("/force", "/forse"),
-            "no topic /forse; did you mean /force",
-        ),
-        (sensors(range(5)), TEXT.replace("Float64", "Float32"), "of type std_msgs/msg/Float64"),
-        (sensors(range(5)), TEXT.replace("elbow", "wrist"), "never gets its y0 .*no such entry"),
-        (sensors(range(5)), TEXT.replace("field: data", "field: x"), "has no field x"),
-        (sensors(range(5)), TEXT.split("    sensors")[0], "no topic s_1/sample, and no `sensors`"),
-        ([*samples(range(3)), *samples(range(3), run=2)], TEXT, "a second run starts"),
-        (samples([*range(200), 0]), TEXT, "1 goes back to step 0"),
-        (samples([0, 10**9]), TEXT, "the steps jump from 0 to 1000000000"),
-        (samples([0]), TEXT.split("    sensors")[0].replace("C: 1", "C: [1, 1]"), "1 outputs"),
-        ([*samples([0]), *samples([0], topic="/b/s_1/sample")], TEXT, "s_1/sample could be"),
-    ],
-)
-def test_errors_name_the_bag_and_the_cause(tmp_path, messages, text, message):
-    with pytest.raises(InputError, match=f"bag: .*{message}"):
+UNMAPPED = TEXT.split("    sensors")[0]
+OFF_GRID = [*sensors(range(9))[9:], *forces(range(9), EPOCH + 30 * MS)]
+REFUSALS = {
+    "no topic /forse; did you mean /force": (sensors(range(5)), TEXT.replace("/force", "/forse")),
+    "of type std_msgs/msg/Float64": (sensors(range(5)), TEXT.replace("Float64", "Float32")),
+    "y0 gets no value .*no such entry": (sensors(range(5)), TEXT.replace("elbow", "wrist")),
+    "Float64 has no field x": (sensors(range(5)), TEXT.replace("field: data", "field: x")),
+    "no topic s_1/sample, and `sensors` has none": (sensors(range(5)), UNMAPPED),
+    "u0 gets no value .*`tolerance`.*`hold: true`": (OFF_GRID, TEXT),
+    "a second run starts on": ([*samples(range(3)), *samples(range(3), run=2)], TEXT),
+    "goes back from step 19 to step 0": (
+        [*samples(range(20), run=0), *samples(range(9), gain=3.0)],
+        TEXT,
+    ),
+    "jumps from step 0 to step 1000000000": (samples([0, 10**9]), TEXT),
+    "1 outputs": (samples([0]), UNMAPPED.replace("C: 1", "C: [1, 1]")),
+    "s_1/sample could be": ([*samples([0]), *samples([0], topic="/b/s_1/sample")], TEXT),
+    "holds no messages": ([], TEXT),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_errors_name_the_bag_and_the_cause(tmp_path, cause):
+    messages, text = REFUSALS[cause]
+    with pytest.raises(InputError, match=f"bag: .*{cause}"):
         read(record(tmp_path / "bag", messages), text)
 
 
-@pytest.mark.parametrize("storage", list(StoragePlugin))
-def test_a_damaged_bag(tmp_path, storage):
-    bag = record(tmp_path / "bag", sensors(range(5)), storage)
-    (file,) = bag.glob("bag.*")
-    file.write_bytes(file.read_bytes()[:700])
-    with pytest.raises(InputError, match="bag: not a readable rosbag2 recording"):
-        read(bag)
-    with pytest.raises(InputError, match="without metadata"):
-        read(tmp_path)
+def test_what_is_no_bag(tmp_path):
+    (tmp_path / "old.bag").write_text("#ROSBAG V2.0")
+    for name, cause in {"": "folder without a", "old.bag": "ROS 1", "a.mcap": "No such"}.items():
+        with pytest.raises(InputError, match=cause):
+            read(tmp_path / name)
 
 
 def test_a_longer_bag_takes_no_more_memory(tmp_path):
-    held = []
-    for count in (200, 2000):
-        bag = record(tmp_path / str(count), sensors(range(count)), StoragePlugin.SQLITE3)
-        log = read_log(bag, parse_scenario(TEXT))
-        next(log)
+    peaks = []
+    for count in (300, 300, 1500):
+        bag = record(tmp_path / str(len(peaks)), sensors(range(count)), SQLITE)
         tracemalloc.start()
-        assert sum(1 for _ in log) == count - 1
-        held.append(tracemalloc.get_traced_memory()[1])
+        assert sum(1 for _ in read_log(bag, parse_scenario(TEXT))) == count
+        peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert held[1] < held[0] + 100_000
+    assert peaks[2] < peaks[1] + 50_000

@@ -1,6 +1,7 @@
 """CSV logs, in and out."""
 
 import csv
+import gzip
 import re
 import tracemalloc
 
@@ -63,6 +64,29 @@ VARIANTS = {
     "time": timed("Time (s)", "0", "0.51", "1.98"),
     "milliseconds": timed("time [ms]", "0", "500", "2000"),
     "calendar": timed("time", "1700000000.3", "1700000000.8", "1700000002.3"),
+    "minutes": timed("t_min", "0", "0.008333", "0.033333"),
+    "unit below": timed("time", "0", "500", "2000").replace("y1", "y1\nms,V,m,m"),
+    "epoch ns": timed("timestamp", *(f"17000000{k}00000001" for k in ("003", "008", "023"))),
+    "epoch ms": timed("stamp", "1700000000300", "1700000000800", "1700000002300"),
+    "zones": timed(
+        "time",
+        "2024-10-27T02:59:59.7+02:00",
+        "2024-10-27T02:00:00.2+0100",
+        "2024-10-27 01:00:01.7Z",
+    ),
+    "pandas index": timed("", *(f"2024-01-01 00:00:0{t}00" for t in ("0.1", "0.6", "2.1"))),
+    "timedelta": timed("time", "0 days 00:00:00", "0 days 00:00:00.500000", "0 days 00:00:02"),
+    "midnight": timed("Time", "23:59:59.5", "00:00:00", "00:00:01.5"),
+    "row numbers": "".join(f"{k or ''},{line}\n" for k, line in enumerate(LOG.splitlines())),
+    "newest first": "\n".join(LOG.splitlines()[:1] + LOG.splitlines()[:0:-1]),
+    "two rows a step": LOG.replace("4,0.5,7,8", "4,0.5,,\n4,,7,8\n4,,7,"),
+    "trailing junk": LOG + "Stopped by the user\nmean,1,2,3\n5,0.\0\0\0",
+    "gzip": gzip.compress(LOG.encode()),
+    "labview": "LabVIEW Measurement\t\nTime\t10:11:12,5\n***End_of_Header***\t\n\t\n"
+    "Samples\t3\t3\t3\nDelta_X\t0,5\t0,5\t0,5\n***End_of_Header***\t\t\t\t\n"
+    + re.sub(r"(\d)\.", r"\1,", timed("X_Value", "0", "0.5", "2").replace(",", "\t")).replace(
+        "y1", "y1\tComment"
+    ),
 }
 
 
@@ -81,27 +105,60 @@ def test_a_log_that_starts_later_keeps_its_steps(read):
         (LOG.replace("tank.y1", "tnak.y1"), ":1: there is no column tank.y1; is it tnak.y1"),
         (LOG.replace("y0", "y2"), ":1: there is a column tank.y2, .*counted from 0"),
         (LOG.replace("y1", "Y0"), ":1: there are two columns tank.Y0"),
-        (LOG.replace("7", "seven"), ":4: tank.y0: 'seven' is not a number"),
-        (LOG.replace("7", '"7,000"'), ":4: tank.y0: .*one decimal mark"),
-        (LOG.replace("1.5", "1,5"), ":2: has 5 cells, but the header has 4"),
-        (LOG[:-3], ":4: has 3 cells"),
-        (LOG.replace("4,", "1,"), ":4: step 1 follows step 1"),
-        (LOG.replace("4,", "4e9,"), ":4: .*a gap can be"),
-        (LOG.replace("4,", "4.5,"), ":4: step: must be a whole number"),
-        (LOG.replace("4,", ","), ":4: step: must be a whole number"),
-        (timed("time", "0", "0.25", "0.5"), ":3: time: 0.25 lies between two steps"),
-        (timed("time", "0", "500", "1000"), ": the rows are 500 s apart"),
-        (timed("time", "0", "1", "2").replace("y1", "y1\nms,V,m,m"), ":2: the time is in 'ms'"),
-        (timed("time [h]", "0", "1", "2"), ":1: the time must be in s"),
+        (LOG.replace("4,", "4e9,"), ": jumps from step 1 to step 4000000000, and a gap can be"),
+        (LOG.split("\n")[0] + "\n0,1,5,2,5,3,5" * 3, ":1: the rows have 7 cells, but the"),
+        (timed("time", "0", "500", "1000"), ": the rows are 500 s apart .*`log: {unit: ms}`"),
+        (timed("time [furlong]", "0", "1", "2"), ":1: the time is in 'furlong'"),
+        (timed("time", *["1/2/2024 10:00"] * 3), ":2: time is not a number or an ISO date"),
+        (timed("k", "0", "1", "2"), ":1: no column is called step or time.*time: none"),
+        (re.sub("(?m),[^,y]*$", ",ten", LOG), ": tank.y1 gets no value .*'ten' in line 2"),
         (LOG.split("\n")[0], ": has a header, but no rows"),
-        (LOG.split("\n", 1)[1], ": has no header"),
-        ("", ": has no header"),
+        (LOG.split("\n", 1)[1], ": there is no column tank.u0; the table has no header"),
+        ("", ": holds no table"),
         (b"PK\x03\x04", ": is a workbook"),
     ],
 )
 def test_errors_name_file_line_column_and_cause(read, content, message):
     with pytest.raises(InputError, match="log.csv" + message):
         read(content)
+
+
+LONG = [f"{1000 + k / 2},{k},{2 * k},{3 * k}" for k in range(20)]
+ODD_ROWS = {
+    "1003,6,twelve,18": ([6, np.nan, 18], ""),
+    '1003,6,"12,000",18': ([6, np.nan, 18], ""),
+    "1003,6,1,2,18": (None, "Line 8 is left out: the number of cells"),
+    "1003,6,1": (None, "Line 8 is left out: the number of cells"),
+    "1OO3,6,12,18": (None, "Line 8 is left out: time is not a number"),
+    "0,6,12,18": (None, ""),
+    "1e9,6,12,18": (None, ""),
+    "1e300,6,12,18": (None, "Line 8 is left out"),
+    "1003.2,6,12,18": ([np.nan] * 3, ""),
+}
+
+
+@pytest.mark.parametrize("row", ODD_ROWS)
+def test_one_odd_row_costs_only_its_own_step(tmp_path, row):
+    lines = ["time,tank.u0,tank.y0,tank.y1", *LONG[:6], row, "1003.5,7.0,14,21", *LONG[8:]]
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    log, (sixth, note) = read_log(tmp_path / "log.csv", SCENARIO), ODD_ROWS[row]
+    found = {row.step - 2000: np.concatenate(row.samples["tank"]).tolist() for row in log}
+    np.testing.assert_equal(found.pop(6, None), sixth)
+    assert found == {k: [k, 2 * k, 3 * k] for k in range(20) if k != 6}
+    tally = log.tallies["tank.y0"]
+    assert (tally.used, tally.missing.total()) == (19, 1)
+    assert note in " ".join(log.notes) if note else tally.dropped.total() == 1
+
+
+def test_rows_that_come_late_are_placed_but_a_second_run_is_refused(read):
+    header = "time,tank.u0,tank.y0,tank.y1"
+    whole = read("\n".join([header, *LONG]))
+    np.testing.assert_equal(read("\n".join([header, *LONG[:3], *LONG[12:], *LONG[3:12]])), whole)
+    np.testing.assert_equal(read("\n".join([header, *LONG, *LONG[5:]])), whole)
+    for start in (1000, 0):
+        again = [f"{start + k / 2},0.5,0,0" for k in range(9)]
+        with pytest.raises(InputError, match=f"second run .* from 1009.5 s to {start} s"):
+            read("\n".join([header, *LONG, *again]))
 
 
 def test_names_that_differ_in_case_alone_are_kept_apart(read):

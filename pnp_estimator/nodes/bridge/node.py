@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import time
 from collections import deque
 from typing import Any
 
@@ -16,13 +17,14 @@ from pnp_estimator.nodes.bridge.sensor_topic import SensorTopic
 from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import packed, set_stamp
 from pnp_estimator.nodes.ros.parameters import declare, names
-from pnp_estimator.nodes.ros.runtime import Notes, Runtime, every, serve
+from pnp_estimator.nodes.ros.runtime import Notes, Runtime, serve
 from pnp_estimator.nodes.ros.topics import LATCHED, STREAM, under, unmatched
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
-from pnp_estimator.recordings.sample_grid import DEFAULT_PATIENCE, Grid, Sampler, Tick
+from pnp_estimator.recordings.grid import Grid
+from pnp_estimator.recordings.sampler import DEFAULT_PATIENCE, Sampler, Tick
 
 _POLL = 0.02
-_REVIEW = 1.0
+_REVIEW = 0.5
 _GRACE = 5 * 10**9  # Nanoseconds that a topic may take to appear.
 _BACKLOG = 256  # Steps that are kept until the estimators have been found.
 
@@ -35,13 +37,15 @@ class _Port:
         self.publisher = node.create_publisher(msg.Sample, under(member.name, "sample"), STREAM)
         self.backlog: deque[Tick] = deque(maxlen=_BACKLOG)
         self.has_published = False
+        self._sample = msg.Sample()  # Filling a message costs less than making one.
         self._source: tuple[str, float] | None = None
 
     def follow(self, member: msg.Member, sample_time: float, patience: float, now: int) -> None:
         self.member = member
         if self._source != (member.sensors, sample_time):
             sensors = decode(Sensors, member.sensors)
-            self.topics = {(channel.topic, channel.type) for channel in (*sensors.u, *sensors.y)}
+            self.topics = {(c.topic, c.type) for c in (*sensors.u, *sensors.y) if c.topic}
+            self.held = {channel.topic for channel in sensors.u if channel.hold}
             self.grid, self.since = Grid(sample_time), now
             self.sampler = Sampler(sensors, self.grid, patience=patience)
             self.backlog.clear()
@@ -50,10 +54,11 @@ class _Port:
     def publish(self, *, fresh_network: bool) -> None:
         while self.backlog:
             step, u, y = self.backlog.popleft()
-            sample = msg.Sample(step=step, u=packed(u), y=packed(y))
+            sample = self._sample
+            sample.step, sample.u, sample.y = step, packed(u), packed(y)
             set_stamp(sample.header.stamp, self.grid.instant(step))
-            if fresh_network and not self.has_published:
-                sample.initial = self.member.plugged and self.member.starts_known
+            is_start = fresh_network and not self.has_published
+            sample.initial = is_start and self.member.plugged and self.member.starts_known
             self.publisher.publish(sample)
             self.has_published = True
 
@@ -76,16 +81,21 @@ class Bridge(Node):
         self._topics: dict[tuple[str, str], SensorTopic] = {}
         self._users: dict[tuple[str, str], list[_Port]] = {}
         self._listened = 0  # Nanoseconds, without the time in which the process could not run.
+        self._polled = time.monotonic()
+        self._paced: list[_Port] = []  # Those whose signals are all held, and so show no time.
         self._held_since: int | None = None
         self._flowing = False
         self.create_subscription(msg.Topology, "topology", self._on_topology, LATCHED)
-        every(self, _POLL, self._poll)
-        every(self, _REVIEW, self._review)
+        self._streams = runtime.topic_executor
+        self._streams.every(_POLL, self._poll)
+        self._streams.every(_REVIEW, self._review)
 
     @property
     def _now(self) -> int:
         """The clock by which a step waits for its values. It stands while a simulation does."""
-        return self._time.now() if self._time.simulated else self._listened
+        if self._time.simulated:
+            return self._time.now()
+        return self._listened + round(1e9 * min(time.monotonic() - self._polled, _POLL))
 
     def _on_topology(self, topology: msg.Topology) -> None:
         self._topology, old, self._ports = topology, self._ports, {}
@@ -102,39 +112,55 @@ class Bridge(Node):
         self._subscribe()
 
     def _subscribe(self) -> None:
-        known, self._users = self._users.keys(), {}
+        known, self._users = set(self._users), {}
         for port in self._ports.values():
             for key in port.topics:
                 self._users.setdefault(key, []).append(port)
-        for key in self._topics.keys() - self._users.keys():
-            self._topics.pop(key).close()
+        self._paced = [port for port in self._ports.values() if not port.sampler.keeps_time]
+        held = {topic for port in self._ports.values() for topic in port.held}
+        for key, topic in list(self._topics.items()):
+            if key not in self._users or topic.held != (key[0] in held):
+                self._topics.pop(key).close()
+                known.discard(key)
         for key in sorted(self._users.keys() - known):
             try:
                 hear = functools.partial(self._hear, key)
-                self._topics[key] = SensorTopic(self, self._time, *key, hear)
+                self._topics[key] = SensorTopic(
+                    self, self._streams, self._time, *key, hear, held=key[0] in held
+                )
             except InputError as error:
                 self.get_logger().error(f"{self._users[key][0].member.name}: {error}")
 
     def _hear(self, key: tuple[str, str], message: Any, received: int) -> None:
-        now = self._now
-        for port in self._users.get(key, ()):
+        now, has_rival = self._now, self._topics[key].gained_rival()
+        for port in self._users[key]:
+            if has_rival:
+                port.sampler.expect_rival(key[0])
             port.sampler.add(key[0], message, now, received)
             self._forward(port, now)
 
     def _poll(self, seconds: float) -> None:
-        self._listened += round(seconds * 1e9)
+        self._listened, self._polled = self._listened + round(seconds * 1e9), time.monotonic()
         self._flowing = self._flowing or self._topology.started or self._may_start()
         now = self._now
+        if len(self._paced) == len(self._ports) and (stamp := self._time.now()):
+            for port in self._paced:
+                port.sampler.pace(stamp, now)
         for port in self._ports.values():
             self._forward(port, now)
 
     def _forward(self, port: _Port, now: int) -> None:
-        port.backlog.extend(port.sampler.take(now))
+        ticks = port.sampler.take(now)
+        port.backlog.extend(ticks)
         topology = self._topology
         if self._flowing or not port.member.plugged:
             port.publish(fresh_network=self._is_up and not topology.started)
         elif not (self._is_up or topology.started):
             port.backlog.clear()
+        if ticks and port not in self._paced:
+            for other in self._paced:
+                other.sampler.pace(port.grid.instant(ticks[-1].step), now)
+                self._forward(other, now)
 
     @property
     def _is_up(self) -> bool:
@@ -171,12 +197,11 @@ class Bridge(Node):
             for name in set(self._only) - self._ports.keys():
                 self._note(f"the network has no subsystem {name} with sensors, so far")
         for (topic, kind), subscription in self._topics.items():
-            for other in subscription.other_types():
+            for other in subscription.review():
                 self._note(f"{topic} is published as {other}, but the scenario says {kind}")
         for name, port in self._ports.items():
             overdue = port.member.plugged and self._listened - port.since > _GRACE
-            faults = {**port.sampler.faults(overall=overdue), **port.sampler.faults()}
-            for fault in faults.values():
+            for fault in port.sampler.faults(overall=overdue).values():
                 self._note(f"{name} lacks its {fault}")
 
 

@@ -9,13 +9,17 @@ from typing import Any
 
 from ament_index_python import has_resource
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.nodes.ros.clock import RosClock
+from pnp_estimator.nodes.ros.topic_executor import TopicExecutor
 
 # Best effort matches every publisher, and never waits for a value that would come too late.
-_SENSORS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+_BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+_RELIABLE = QoSProfile(depth=1000)
+_LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _MEMORY = 5 * 10**9
 _SIMULATED_AGE = 5 * 10**7  # A simulated clock cannot be turned back by more wall time than this.
 
@@ -40,35 +44,74 @@ class Delay:
 class SensorTopic:
     """Calls `hear` with each message and its time of receipt, which is 0 if that is not known.
 
-    Raises InputError for a type that is not installed, or a topic that ROS refuses.
+    A topic whose values are `held` is received reliably, and with its latched message, as far as
+    its publishers offer that. Raises InputError for a type that is not installed, or a topic that
+    ROS refuses.
     """
 
     def __init__(
-        self, node: Node, clock: RosClock, topic: str, kind: str, hear: Callable[[Any, int], None]
+        self,
+        node: Node,
+        executor: TopicExecutor,
+        clock: RosClock,
+        topic: str,
+        kind: str,
+        hear: Callable[[Any, int], None],
+        *,
+        held: bool,
     ) -> None:
-        self._clock = clock
-        self._node, self._kind, self._hear, self._delay = node, kind, hear, Delay()
-        message_type = _installed(kind)
-        try:
-            self._subscription = node.create_subscription(message_type, topic, self._on, _SENSORS)
-        except Exception as error:  # rclpy's errors share no narrower base.
-            raise InputError(f"cannot subscribe to {topic} as {kind}: {error}") from None
+        self._node, self._executor, self._clock = node, executor, clock
+        self._topic, self._kind, self._type = topic, kind, _installed(kind)
+        self._hear, self._delay, self.held = hear, Delay(), held
+        self._publishers = self._sent = self._heard_until = 0
+        self._qos = _RELIABLE if held else _BEST_EFFORT
+        self._subscription = self._subscribe()
 
-    def other_types(self) -> set[str]:
-        """Return the types under which the topic is published, other than the one expected."""
+    def gained_rival(self) -> bool:
+        """Say whether there are several publishers, and more than when this was last asked."""
+        before, self._publishers = self._publishers, self._subscription.get_publisher_count()
+        return self._publishers > max(before, 1)
+
+    def review(self) -> set[str]:
+        """Suit the publishers, and return the types other than the expected one that they have."""
         publishers = self._node.get_publishers_info_by_topic(self._subscription.topic_name)
+        offers = [p.qos_profile for p in publishers if p.topic_type == self._kind]
+        if self.held and offers and (qos := _best_common(offers)) is not self._qos:
+            old, self._qos, self._heard_until = self._subscription, qos, self._sent
+            self._subscription = self._subscribe()
+            self._executor.unsubscribe(self._node, old)
         return {publisher.topic_type for publisher in publishers} - {self._kind}
 
     def close(self) -> None:
-        self._node.destroy_subscription(self._subscription)
+        self._executor.unsubscribe(self._node, self._subscription)
+
+    def _subscribe(self) -> Subscription:
+        try:
+            return self._executor.subscribe(
+                self._node, self._type, self._topic, self._on, self._qos
+            )
+        except Exception as error:  # rclpy's errors share no narrower base.
+            raise InputError(
+                f"cannot subscribe to {self._topic} as {self._kind}: {error}"
+            ) from None
 
     def _on(self, message: Any, info: dict[str, int]) -> None:
         now, sent = self._clock.now(), info["source_timestamp"]
+        if self.held and 0 < sent <= self._heard_until:
+            return  # It is latched, and the subscription before this one has had it.
+        self._sent = sent
         delay = self._delay(sent, time.time_ns()) if sent else 0
         if self._clock.simulated:
             self._hear(message, now if delay <= _SIMULATED_AGE else 0)
         else:
             self._hear(message, now - delay)
+
+
+def _best_common(offers: list[QoSProfile]) -> QoSProfile:
+    if any(offer.reliability != ReliabilityPolicy.RELIABLE for offer in offers):
+        return _BEST_EFFORT
+    latched = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+    return _LATCHED if latched else _RELIABLE
 
 
 def _installed(kind: str) -> Any:

@@ -8,6 +8,7 @@ from pnp_estimator import msg
 from pnp_estimator.design.result import Verdict
 from pnp_estimator.model.codec import encode
 from pnp_estimator.model.names import ros_token
+from pnp_estimator.model.signal_bounds import bounded_sensors
 from pnp_estimator.nodes.manager.reconciler import Reconciler
 from pnp_estimator.nodes.ros.messages import packed, verdict_message
 
@@ -36,7 +37,9 @@ def topology_message(reconciler: Reconciler, state: str, reason: str) -> msg.Top
             state_names=list(s.state_names),
             state_units=list(s.state_units),
             grid_cells=[index for cell in s.grid_cells for index in cell],
-            sensors=encode(s.sensors) if s.sensors else "",
+            sensors=encode(bounded_sensors(s, network.sample_time, network.continuous))
+            if s.sensors and s.sensors.has_topics
+            else "",
             starts_known=s.starts_known,
         )
         if s.plugged:

@@ -4,37 +4,31 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from rosbags.typesys import Stores, get_typestore
+from scipy.spatial.transform import Rotation
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.sensors import Channel, Sensors
-from pnp_estimator.recordings.fields import read_field
-from pnp_estimator.recordings.sample_grid import Grid, Sampler
+from pnp_estimator.recordings.fields import FieldReader
+from pnp_estimator.recordings.grid import Grid
+from pnp_estimator.recordings.sampler import Sampler
+from support.bags import joints, number, transforms
 
-TYPES = get_typestore(Stores.ROS2_JAZZY).types
 MS = 10**6
 NAN = np.nan
-
-
-def joints(at, **positions):
-    stamp = TYPES["builtin_interfaces/msg/Time"](*divmod(at * MS, 10**9))
-    header, none = TYPES["std_msgs/msg/Header"](stamp, ""), np.empty(0)
-    values = np.array(list(positions.values()), dtype=float)
-    return TYPES["sensor_msgs/msg/JointState"](header, list(positions), values, none, none)
 
 
 class Rig:
     """The input comes on the topic `u` and the output on `y`."""
 
-    def __init__(self, field="position[a]", **options):
-        u = Channel("u", "sensor_msgs/msg/JointState", "position[a]")
+    def __init__(self, field="position[a]", command=None, **options):
+        u = Channel("u", "sensor_msgs/msg/JointState", "position[a]", **(command or {}))
         y = Channel("y", "sensor_msgs/msg/JointState", field, **options)
         self.sampler, self.rows = Sampler(Sensors((u,), (y,)), Grid(0.1)), []
 
     def send(self, topics, at, value, now=None):
         now = at if now is None else now
         for topic in topics:
-            self.sampler.add(topic, joints(at, b=-1, a=value), now * MS)
+            self.sampler.add(topic, joints(at * MS, b=-1, a=value), now * MS)
         return self.wait(now)
 
     def wait(self, now):
@@ -93,7 +87,7 @@ def test_a_zero_stamp_or_none_means_the_time_of_receipt():
     assert Rig().send("uy", 0, 1, now=5003) == [(50, 1, 1)]
     sampler = Sampler(Sensors((), (Channel("y", "std_msgs/msg/Float64", "data"),)), Grid(0.1))
     for now in (0, 5003):
-        sampler.add("y", TYPES["std_msgs/msg/Float64"](now), now * MS)
+        sampler.add("y", number(now), now * MS)
     assert [(tick.step, *tick.y) for tick in sampler.take(None)] == [(50, 5003)]
 
 
@@ -121,7 +115,7 @@ def test_the_grid_follows_a_loop_or_a_jump(again):
         (None, "position[a]", "nothing arrives"),
         (0, "position[c]", "no such entry"),
         (0, "positon[a]", "has no field positon; it has header, name, position"),
-        (30, "position[a]", "no stamp lies within 0.01 s"),
+        (30, "position[a]", "further from the sample grid than `tolerance`"),
         (-700, "position[a]", "arrives too long after"),
         (3_600_000, "position[a]", "on another clock"),
     ],
@@ -137,6 +131,66 @@ def test_a_fault_is_named_and_spares_the_other_channel(shift, field, cause):
     assert fault.startswith(f"y0 from y, field {field}: ") and cause in fault
 
 
+def test_a_sensor_that_comes_just_early_at_the_sample_rate_is_not_waited_for():
+    rig = Rig()
+    rig.send("uy", 997, 1)
+    assert rig.send("uy", 1097, 2) == [(10, 1, 1), (11, 2, 2)]
+
+
+def test_a_sensor_with_its_own_clock_can_be_timed_by_receipt():
+    rig = Rig(stamp="receipt")
+    for at in (1000, 1100):
+        rig.send("u", at, 1)
+        rig.send("y", at - 966, 2, now=at)
+    assert rig.rows == [(10, 1, 2), (11, 1, 2)]
+
+
+def test_a_held_step_goes_out_when_it_has_ended_without_a_change():
+    rig = Rig(command={"hold": True, "stamp": "receipt"})
+    rig.send("u", 5, 7)
+    assert rig.send("y", 100_000, 1) == []
+    assert rig.send("y", 100_100, 2) == [(1000, 7, 1)]
+    rig.send("u", 100_150, 8)
+    rig.send("y", 100_200, 3)
+    np.testing.assert_equal(rig.wait(100_300)[1:], [(1001, NAN, 2), (1002, 8, 3)])
+    assert not rig.sampler.faults()
+
+
+def test_a_stamped_command_is_waited_for_and_named_if_it_comes_later_still():
+    rig = Rig(command={"hold": True})
+    rig.send("u", 1000, 7)
+    for step in range(10, 30):
+        rig.send("y", 100 * step, 0)
+        if step in (14, 22):
+            rig.send("u", {14: 1250, 22: 1650}[step], step, now=100 * step)
+    inputs = [u for _, u, _ in rig.wait(9000)]
+    np.testing.assert_equal(inputs[:5], [7, 7, NAN, 14, 14])
+    assert inputs[-3:] == [22] * 3
+    assert "--sensor-patience" in rig.sampler.faults()[0]
+
+
+def test_held_inputs_alone_go_by_the_pace_that_they_are_given():
+    command = Channel("u", "std_msgs/msg/Float64", "data", hold=True)
+    sampler = Sampler(Sensors((command,)), Grid(0.1))
+    sampler.add("u", number(3), 950 * MS)
+    for at in range(1000, 1400, 100):
+        sampler.pace(at * MS, at * MS)
+    assert [(tick.step, *tick.u) for tick in sampler.take(1300 * MS)] == [(10, 3), (11, 3), (12, 3)]
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_a_second_publisher_is_waited_for_and_named(announced):
+    rig = Rig()
+    if announced:
+        rig.sampler.expect_rival("y")
+    for at in range(1000, 2000, 100):
+        rig.send("uy", at, 1)
+        rig.send("y", at, 2, now=at + 50)
+    assert len(rig.rows) == 10
+    assert [step for step, _, y in rig.rows if not np.isnan(y)] == ([] if announced else [10])
+    assert "conflict, so neither is trusted (first: 1 and 2 at 1 s)" in rig.sampler.faults()[1]
+
+
 def test_memory_is_bounded_while_the_clock_stands_and_a_topic_is_dead():
     rig, sizes = Rig(), []
     tracemalloc.start()
@@ -148,8 +202,13 @@ def test_memory_is_bounded_while_the_clock_stands_and_a_topic_is_dead():
     assert sizes[1] < 1.2 * sizes[0]
 
 
+def read_field(message, path):
+    found = FieldReader(Channel(field=path))(message, 1)
+    return found and found[1]
+
+
 def test_field_paths():
-    message = joints(2500, b=3, **{"arm.1": 4})
+    message = joints(2500 * MS, b=3, **{"arm.1": 4})
     assert read_field(message, "position[arm.1]") == read_field(message, "position[1]") == 4
     assert read_field(message, "header.stamp.sec") == 2
     assert read_field(message, "velocity[b]") is read_field(message, "position[2]") is None
@@ -161,3 +220,11 @@ def test_field_paths():
     }.items():
         with pytest.raises(InputError, match=cause):
             read_field(message, path)
+
+
+def test_the_angles_of_a_quaternion():
+    for angles in np.random.default_rng(0).uniform(-1, 1, (20, 3)) * [3.1, 1.5, 3.1]:
+        message = transforms((1, "a", 0, -2 * Rotation.from_euler("xyz", angles).as_quat()))
+        paths = [f"transforms[a].transform.rotation.{name}" for name in ("roll", "pitch", "yaw")]
+        np.testing.assert_allclose([read_field(message, path) for path in paths], angles)
+    assert np.isnan(read_field(transforms((1, "a", 0, (0, 0, 0, 0))), paths[2]))

@@ -1,0 +1,101 @@
+"""The signals in a .mat, .npz or .npy file, as a table. These files are loaded whole."""
+
+from __future__ import annotations
+
+import io
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.recordings.table import Table
+
+SUFFIXES = (".mat", ".npz", ".npy")
+
+_BLOCK = 4096  # Rows that are turned into cells at once.
+_SAMPLE = 30
+
+Named = Iterator[tuple[str, Any]]
+
+
+def read_array_table(file: io.BufferedReader, suffix: str) -> Table:
+    """Each vector is a column. A matrix Y gives Y[0], Y[1] and so on, and a struct S gives S.NAME.
+
+    Variables of another length than most, such as parameters, are left out.
+    """
+    try:
+        variables = [
+            (name, np.squeeze(array))
+            for variable in (_mat(file) if suffix == ".mat" else _numpy(file))
+            for name, array in _arrays(*variable)
+        ]
+    except InputError:
+        raise
+    except Exception as error:  # The libraries raise all kinds for a damaged file.
+        raise InputError(f"not a readable {suffix} file: {error}") from None
+    variables = [(name, array) for name, array in variables if array.ndim in (1, 2) and array.size]
+    if not variables:
+        raise InputError("holds no vector or matrix of numbers; save each signal as one")
+    entries: Counter[int] = Counter()
+    for _, array in variables:
+        entries[max(array.shape)] += array.size
+    length = max(entries, key=entries.__getitem__)
+    columns: list[tuple[str, Any]] = []
+    for name, array in variables:
+        if array.shape == (length,):
+            columns.append((name, array))
+        elif length in array.shape:
+            signals = array.T if len(array) == length else array
+            columns += [(f"{name}[{index}]", signal) for index, signal in enumerate(signals)]
+    titles, signals = [name for name, _ in columns], [signal for _, signal in columns]
+    sample = [cells for _, cells in itertools.islice(_rows(signals), _SAMPLE)]
+    return Table(titles, sample, _rows(signals))
+
+
+def _rows(signals: list[Any]) -> Iterator[tuple[int, list[str]]]:
+    # Each number is spelt so that it reads back exactly, and then goes the way of any other cell.
+    for start in range(0, len(signals[0]), _BLOCK):
+        parts = [signal[start : start + _BLOCK] for signal in signals]
+        block = [map(str, part if part.dtype.kind == "M" else part.tolist()) for part in parts]
+        yield from enumerate(map(list, zip(*block, strict=True)), start + 1)
+
+
+def _arrays(name: str, value: Any) -> Named:
+    if isinstance(value, dict):
+        parts = list(value.items())
+    elif isinstance(value, list):
+        parts = [(str(index), item) for index, item in enumerate(value)]
+    elif isinstance(value, np.ndarray) and value.dtype.names:
+        parts = [(key, value[key]) for key in value.dtype.names]
+    else:
+        parts = []
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufMU":
+            yield name, value
+    for key, item in parts:
+        yield from _arrays(f"{name}.{key}" if name else key, item)
+
+
+def _numpy(file: io.BufferedReader) -> Named:
+    loaded = np.load(file, allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        yield "", loaded
+        return
+    with loaded:
+        for name in loaded.files:
+            try:
+                yield name, loaded[name]
+            except ValueError:  # Python objects, which are never unpickled.
+                continue
+
+
+def _mat(file: io.BufferedReader) -> Named:
+    from scipy.io import loadmat, matlab
+
+    if matlab.matfile_version(file)[0] == 2:
+        raise InputError("is in MATLAB's format 7.3; save it with the option -v7")
+    for name, value in loadmat(file, simplify_cells=True).items():
+        if not name.startswith("__") and not isinstance(value, matlab.MatlabOpaque):
+            yield name, value

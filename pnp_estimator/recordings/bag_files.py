@@ -1,0 +1,177 @@
+"""The files of a rosbag2 recording, and the raw messages in them.
+
+Each file is read by itself and from its start. Libraries rely on metadata.yaml or on the index at a
+file's end, which a killed recorder never wrote, and fail on a type of a topic that nobody wants.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Protocol
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.recordings.bag_topic import ZSTD_MAGIC, BagTopic, unzstd, zstd_stream
+from pnp_estimator.recordings.mcap_file import McapFile
+from pnp_estimator.text import FilePath
+
+_STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd?)?", re.IGNORECASE)
+
+
+class Storage(Protocol):
+    """One file. `damage` says why it was not read to a proper end."""
+
+    damage: str
+
+    def topics(self) -> dict[str, BagTopic]:
+        """Return the topics that have messages."""
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, bytes]]:
+        """Yield each message's topic, its time of receipt and its data."""
+
+
+def is_bag(path: FilePath) -> bool:
+    file = Path(path)
+    named = file.name == "metadata.yaml" or file.suffix == ".bag" or _STORAGE.fullmatch(file.name)
+    return bool(named) or file.is_dir()
+
+
+def storage_files(folder: Path) -> list[Path]:
+    """Return the files in the order of recording. One that is there twice counts uncompressed."""
+    files = {path for path in folder.glob("*") if _STORAGE.fullmatch(path.name) and path.is_file()}
+    return sorted(
+        (path for path in files if path.with_suffix("") not in files),
+        key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name),
+    )
+
+
+class BagFiles:
+    """All files of one recording. `notes` names those that are missing or damaged."""
+
+    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
+        if not path.exists():
+            raise InputError("cannot read: No such file or directory")
+        if path.suffix == ".bag" and path.is_file():
+            raise InputError("is a ROS 1 bag; convert it with rosbags-convert")
+        path = path.parent if path.name == "metadata.yaml" else path
+        files = storage_files(path) if path.is_dir() else [path]
+        if not files:
+            raise InputError("is a folder without a .mcap or .db3 file")
+        self._absent = _listed(path) - {file.name for file in path.glob("*")}
+        self._stack, self._unreadable = stack, {}
+        self._storages: dict[str, Storage] = {}
+        self.topics: dict[str, BagTopic] = {}
+        for file in files:
+            try:
+                storage = self._open(file)
+                self.topics = {**storage.topics(), **self.topics}
+                self._storages[file.name] = storage
+            except OSError as error:
+                raise InputError(f"cannot read {file.name}: {error.strerror or error}") from None
+            except (InputError, sqlite3.Error) as error:
+                self._unreadable[file.name] = str(error)
+        if not self._storages:
+            raise InputError(f"not a readable rosbag2 recording: {self._unreadable[files[0].name]}")
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            *(f"{name} is listed in metadata.yaml, but is not there." for name in self._absent),
+            *(f"{name} is left out: {cause}." for name, cause in self._unreadable.items()),
+            *(
+                f"{name} {storage.damage}; its whole messages were read."
+                for name, storage in self._storages.items()
+                if storage.damage
+            ),
+        ]
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, bytes]]:
+        for storage in self._storages.values():
+            for topic, received, data in storage.messages(topics):
+                yield topic, received, unzstd(data) if data.startswith(ZSTD_MAGIC) else data
+
+    def _open(self, file: Path) -> Storage:
+        if file.suffix.lower() in (".zstd", ".zst"):
+            plain = self._scratch() / file.stem
+            with file.open("rb") as packed, plain.open("wb") as target:
+                target.writelines(zstd_stream(packed))
+            file = plain
+        if file.suffix.lower() == ".mcap":
+            return McapFile(file)
+        return _Database(self._stack.enter_context(contextlib.closing(self._connect(file))))
+
+    def _connect(self, file: Path) -> sqlite3.Connection:
+        """What a killed recorder leaves is mended on a copy: a journal, or half a page."""
+        with file.open("rb") as stream:
+            page = int.from_bytes(stream.read(18)[16:], "big")
+        size = file.stat().st_size
+        whole = size - size % (page if page > 1 else 1 << 16)
+        journals = [path for path in _journals(file) if path.exists() and path.stat().st_size]
+        if whole == size and not journals:
+            return sqlite3.connect(f"{file.resolve().as_uri()}?immutable=1", uri=True)
+        folder = self._scratch()
+        for path in (file, *journals):
+            shutil.copyfile(path, folder / path.name)
+        os.truncate(folder / file.name, whole)
+        return sqlite3.connect(folder / file.name)
+
+    def _scratch(self) -> Path:
+        return Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+
+
+def _journals(file: Path) -> list[Path]:
+    return [file.with_name(file.name + suffix) for suffix in ("-wal", "-journal")]
+
+
+def _listed(folder: Path) -> set[str]:
+    """Return the names of the files that a recording's metadata lists."""
+    try:
+        text = (folder / "metadata.yaml").read_text(errors="replace")
+    except OSError:
+        return set()
+    return set(re.findall(r"(?m)^\s*- (?:\S*/)?([^\s/:]+\.(?:mcap|db3)(?:\.zstd)?)$", text))
+
+
+class _Database:
+    """A file of the sqlite3 storage."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database, self.damage = database, ""
+        database.execute("PRAGMA writable_schema = ON")  # Or it refuses a file that is cut short.
+        self._names = dict(database.execute("SELECT id, name FROM topics").fetchall())
+
+    def topics(self) -> dict[str, BagTopic]:
+        definitions, used = {}, set()
+        with contextlib.suppress(sqlite3.OperationalError):  # Recorders before Iron store none.
+            query = (
+                "SELECT topic_type, encoding, encoded_message_definition FROM message_definitions"
+            )
+            definitions = {kind: rest for kind, *rest in self._database.execute(query)}
+        with self._damage_noted():
+            for (topic,) in self._database.execute("SELECT topic_id FROM messages"):
+                used.add(topic)
+        return {
+            name: BagTopic(kind, *definitions.get(kind, ("", "")))
+            for key, name, kind in self._database.execute("SELECT id, name, type FROM topics")
+            if key in used
+        }
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, bytes]]:
+        keys = ",".join(str(int(key)) for key, name in self._names.items() if name in topics)
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({keys})"
+        with self._damage_noted():
+            for key, received, data in self._database.execute(query):
+                yield self._names[key], received, data
+
+    @contextlib.contextmanager
+    def _damage_noted(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            self.damage = f"is cut short or damaged ({error})"

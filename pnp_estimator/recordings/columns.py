@@ -1,0 +1,119 @@
+"""Which column of a table holds which signal."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.sensors import HEADER
+from pnp_estimator.recordings.exports import Export
+from pnp_estimator.recordings.source import AS_IT_IS, LogSignal, Wanted
+from pnp_estimator.recordings.table import Titles
+from pnp_estimator.recordings.time_column import TimeColumn
+
+_OWN = re.compile(r"(\w+)[._]([uyUY])(?:([0-9]+)|\[([0-9]+)\])")
+
+
+class Column(NamedTuple):
+    """A signal's cell, or the four of a quaternion; and its own time, if that is not the row's."""
+
+    cells: tuple[int, ...]
+    time: TimeColumn | None = None
+
+
+class Columns:
+    """Looks for a signal under the name that its entry gives, under its own name such as cart.y0,
+    at the entry's index, and under the title that an export gives its topic; in that order."""
+
+    def __init__(self, titles: Titles, wanted: Mapping[str, Wanted]) -> None:
+        self._titles, self._wanted = titles, wanted
+        self._signals = [s for w in wanted.values() for s in (*w.samples, *w.references)]
+        self._export = Export(titles, [s.channel for s in self._signals if s.channel.topic])
+        self._owners: dict[str, list[str]] = {}
+        for name in wanted:
+            self._owners.setdefault(name.lower(), []).append(name)
+        self.own: dict[str, int] = {}
+
+    def count(self) -> int:
+        """Return how many signals the titles name."""
+        own = (_OWN.fullmatch(name) for name in self._titles.names)
+        return sum(bool(match and match[1].lower() in self._owners) for match in own) + sum(
+            bool(s.channel.column and self._titles.all_named(s.channel.column))
+            or bool(s.channel.topic and self._export.columns(s.channel))
+            for s in self._signals
+            if not s.channel.column.isdecimal() or s.channel.topic
+        )
+
+    def find(self, width: int) -> list[tuple[LogSignal, Column]]:
+        """Return the signals that the table has, and note in each where it was found."""
+        self._find_own()
+        found = []
+        for wanted in self._wanted.values():
+            columns = [(s, self._locate(s, width)) for s in (*wanted.samples, *wanted.references)]
+            lacking = [s for s, column in columns[: len(wanted.samples)] if column is None]
+            if lacking and (wanted.from_start or len(lacking) < len(wanted.samples)):
+                raise InputError(self._lack(lacking[0], width))
+            found += [(s, column) for s, column in columns if column is not None]
+        return found
+
+    def _find_own(self) -> None:
+        known = {s.name for s in self._signals}
+        for column, title in enumerate(self._titles.names):
+            match = _OWN.fullmatch(title)
+            if not match or match[1].lower() not in self._owners:
+                continue
+            owners = [match[1]] if match[1] in self._wanted else self._owners[match[1].lower()]
+            if len(owners) > 1:
+                raise InputError(f"{title} could belong to {' or '.join(owners)}; mind the case")
+            name = f"{owners[0]}.{match[2].lower()}{match[3] or match[4]}"
+            samples = self._wanted[owners[0]].samples
+            if name not in known and all(s.channel is AS_IT_IS for s in samples):
+                inputs = sum(s.kind == "u" for s in samples)
+                raise InputError(
+                    f"there is a column {name}, but {owners[0]} has {inputs} inputs and "
+                    f"{len(samples) - inputs} outputs, counted from 0"
+                )
+            if self.own.setdefault(name, column) != column:
+                raise InputError(f"there are two columns {title}")
+
+    def _locate(self, signal: LogSignal, width: int) -> Column | None:
+        channel, titles = signal.channel, self._titles
+        by_index = channel.column.isdecimal()
+        column = titles.named(channel.column) if channel.column and not by_index else None
+        if column is None and signal.name in self.own:
+            column, signal.channel = self.own[signal.name], AS_IT_IS
+        if column is None and by_index and int(channel.column) < width:
+            column = None if int(channel.column) in self.own.values() else int(channel.column)
+        if column is not None:
+            title = titles.titles[column] if column < len(titles.titles) else ""
+            signal.origin = f"column {title or column}"
+            return Column((column,), self._time_beside(column))
+        if not (channel.topic and (cells := self._export.columns(channel))):
+            return None
+        signal.origin, signal.on_topic = f"column {titles.titles[cells[0]]}", True
+        return Column(cells, self._export.stamp(channel) if channel.stamp == HEADER else None)
+
+    def _time_beside(self, column: int) -> TimeColumn | None:
+        """LabVIEW can give each channel a time of its own, to its left."""
+        times = [index for index in self._titles.all_named("X_Value") if index < column]
+        return TimeColumn(times[-1]) if len(times) > 1 else None
+
+    def _lack(self, signal: LogSignal, width: int) -> str:
+        channel, titles = signal.channel, self._titles
+        if channel.column.isdecimal() and int(channel.column) >= width:
+            return (
+                f"{signal.name} is to be in column {channel.column}, but the table has {width} "
+                "columns, counted from 0"
+            )
+        if channel.column and not channel.column.isdecimal():
+            advice = titles.advice(channel.column)
+            return f"there is no column {channel.column} for {signal.name}{advice}"
+        others = Titles([t for i, t in enumerate(titles.titles) if i not in self.own.values()])
+        of_topic = f", and none for {channel.field} of {channel.topic}" if channel.topic else ""
+        advice = (others if any(others.titles) else titles).advice(signal.name)
+        return (
+            f"there is no column {signal.name}{of_topic}{advice} (a `column` under `sensors` names "
+            "another)"
+        )

@@ -1,0 +1,109 @@
+"""What every kind of log is read into: signals, and stamped values of those."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.scenario import Scenario
+from pnp_estimator.model.sensors import Channel, SignalBounds
+from pnp_estimator.model.signal_bounds import bounded_sensors
+from pnp_estimator.recordings.grid import tolerance_of
+from pnp_estimator.recordings.roster import roster
+from pnp_estimator.recordings.tally import Tally
+
+AS_IT_IS = Channel()
+NO_SIGNAL = -1  # In place of a signal's index: a row without values, which still marks a step.
+
+_UNMAPPED_TOLERANCE = 0.2  # Times the sample time, for a subsystem without `sensors`.
+
+
+class Clock(Enum):
+    """What the stamps of a log say about its steps."""
+
+    STEPS = auto()  # They were made from step numbers.
+    TIME = auto()  # They count from step 0, unless they are dates.
+    TIME_OF_DAY = auto()  # The first row is step 0.
+
+
+@dataclass
+class LogSignal:
+    """An input, an output or a reference of the subsystem `owner`; `kind` is u, y or reference.
+
+    `channel` is its entry under `sensors`, or AS_IT_IS. A reader that finds the signal says where
+    in `origin`, and marks it `on_topic` if a recorder had to discover it before it could record.
+    """
+
+    owner: str
+    kind: str
+    index: int
+    channel: Channel
+    bounds: SignalBounds
+    tolerance: int
+    origin: str = ""
+    on_topic: bool = False
+    tally: Tally = field(default_factory=Tally)
+
+    @property
+    def name(self) -> str:
+        return f"{self.owner}.{self.kind}{self.index}"
+
+    @property
+    def marks_time(self) -> bool:
+        """Whether its stamps show how long the run lasted."""
+        return self.kind != "reference" and not self.channel.hold
+
+
+@dataclass
+class Wanted:
+    """The signals of one subsystem. A log may lack them all if it is not plugged `from_start`."""
+
+    samples: list[LogSignal]
+    references: list[LogSignal]
+    from_start: bool
+    needs_inputs: bool  # Without them its bound is infinite for good.
+
+
+@dataclass
+class Source:
+    """`readings` yields a stamp in nanoseconds, an index into `signals`, and a raw value.
+
+    They come in the order of recording. `notes` is complete once they have all been read.
+    """
+
+    signals: list[LogSignal]
+    readings: Iterable[tuple[int, int, float]]
+    clock: Clock
+    notes: list[str]
+    assumes_unit: bool = False  # Of the time.
+
+
+def wanted_signals(scenario: Scenario) -> dict[str, Wanted]:
+    network, wanted = scenario.network, {}
+    for name, entry in roster(scenario).items():
+        if entry.varies:
+            raise InputError(
+                f"the schedule redefines the signals of {name}, which one log cannot follow; "
+                "give the new subsystem another name"
+            )
+        s = entry.subsystem
+        sensors = bounded_sensors(s, network.sample_time, network.continuous)
+        tolerance = tolerance_of(sensors, network.sample_time)
+        if s.sensors is None:
+            tolerance = round(1e9 * _UNMAPPED_TOLERANCE * network.sample_time)
+        channels: dict[str, Iterable[Channel]] = {
+            "u": sensors.u or [AS_IT_IS] * entry.inputs,
+            "y": sensors.y or [AS_IT_IS] * entry.outputs,
+            "reference": sensors.reference,
+        }
+        bounds = iter(sensors.bounds)
+        signals = [
+            LogSignal(name, kind, index, channel, next(bounds), tolerance)
+            for kind, entries in channels.items()
+            for index, channel in enumerate(entries)
+        ]
+        count, unbounded = entry.inputs + entry.outputs, not (s.input_bound or s.state_bound)
+        wanted[name] = Wanted(signals[:count], signals[count:], entry.from_start, unbounded)
+    return wanted

@@ -1,0 +1,171 @@
+"""The readings in a table: a text file such as CSV, or a .mat, .npz or .npy file."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.sensors import LogOptions
+from pnp_estimator.recordings.array_table import SUFFIXES, read_array_table
+from pnp_estimator.recordings.cells import decimal_mark, is_value, read_number
+from pnp_estimator.recordings.columns import Column, Columns
+from pnp_estimator.recordings.exports import echo_titles
+from pnp_estimator.recordings.fields import euler_angle
+from pnp_estimator.recordings.source import AS_IT_IS, NO_SIGNAL, LogSignal, Source, Wanted
+from pnp_estimator.recordings.table import Table, Titles
+from pnp_estimator.recordings.tally import Cause
+from pnp_estimator.recordings.text_table import read_text_table
+from pnp_estimator.recordings.time_column import RowTime, find_time, row_time
+from pnp_estimator.text import FilePath, open_bytes, quoted
+
+_DENSE = 0.9  # A column with a value in this share of the rows is one that every row should have.
+_LOST_ROW = 1.75  # Times the spacing of the rows.
+
+
+@contextlib.contextmanager
+def open_table(
+    path: FilePath, wanted: Mapping[str, Wanted], options: LogOptions, sample_time: float
+) -> Iterator[Source]:
+    def recognised(cells: list[str]) -> int:
+        titles = Titles(cells)
+        return 2 * Columns(titles, wanted).count() + (find_time(titles, options) is not None)
+
+    with open_bytes(path) as file:
+        if (suffix := Path(path).suffix.lower()) in SUFFIXES:
+            table = read_array_table(file, suffix)
+        else:
+            table = read_text_table(file, recognised)
+        if not table.titles and not table.sample:
+            raise InputError("holds no table of numbers")
+        table.titles = table.titles or _echoed(table, wanted)
+        titles = Titles(table.titles)
+        try:
+            columns = Columns(titles, wanted)
+            found = columns.find(table.width)
+            own = all(s.channel is AS_IT_IS or s.kind == "reference" for s, _ in found)
+            time = row_time(
+                table, titles, options, sample_time, columns.own.values() if own else ()
+            )
+        except InputError as error:
+            error.line = table.header_line
+            raise
+        rows = _Rows(table, found, time, sample_time)
+        yield Source(
+            [signal for signal, _ in found], rows, time.clock, rows.notes, time.assumes_unit
+        )
+
+
+def _echoed(table: Table, wanted: Mapping[str, Wanted]) -> list[str]:
+    """A table without a header, for entries of one topic without columns, is that topic's echo."""
+    channels = [signal.channel for w in wanted.values() for signal in w.samples]
+    if len({c.topic for c in channels}) != 1 or any(c.column or not c.topic for c in channels):
+        return []
+    return echo_titles(channels[0].type, table.sample[0])
+
+
+class _Held:
+    """Notices where the column of a held input has lost values, so that it may have changed unseen.
+
+    That shows only in a column which has a value in nearly every row.
+    """
+
+    def __init__(self, period: float) -> None:
+        self._period = self._spacing = period
+        self._count, self._stamp, self._value = 0, 0, math.nan
+
+    def lost_from(self, stamp: int, value: float, rows: int) -> int | None:
+        gap, start = stamp - self._stamp, self._stamp + round(self._spacing)
+        is_dense = self._count >= max(5, _DENSE * rows)
+        lost = is_dense and gap > _LOST_ROW * self._spacing and value != self._value
+        if self._count and not lost:
+            self._spacing = max(gap, self._period)
+        self._count += 1
+        self._stamp, self._value = stamp, value
+        return start if lost else None
+
+
+class _Rows:
+    """Turns rows into readings. A row that cannot be read is left out, with a note."""
+
+    def __init__(
+        self, table: Table, found: list[tuple[LogSignal, Column]], time: RowTime, sample_time: float
+    ) -> None:
+        self._table, self._found, self._time, self._period = table, found, time, 1e9 * sample_time
+        used = [index for _, column in found for index in column.cells]
+        self._mark = decimal_mark(row[i] for row in table.sample for i in used if i < len(row))
+        self._held = {s.name: _Held(self._period) for s, _ in found if s.channel.hold}
+        self._odd: dict[str, tuple[int, int, str]] = {}  # By cause: count, first line and its cell.
+        self._count = 0
+        self.notes: list[str] = []
+
+    def __iter__(self) -> Iterator[tuple[int, int, float]]:
+        exported = any(signal.on_topic for signal, _ in self._found)
+        for line, cells in self._table.rows:
+            if (stamp := self._stamp(line, cells)) is None or cells is None:
+                continue
+            marked = exported
+            for index, (signal, column) in enumerate(self._found):
+                value = self._value(signal, column, cells, line)
+                if value is None:
+                    continue
+                at = (column.time(cells) or stamp) if column.time else stamp
+                if signal.channel.hold:
+                    lost = self._held[signal.name].lost_from(at, value, self._count)
+                    yield from [] if lost is None else [(lost, index, math.nan)]
+                marked = marked or signal.marks_time
+                yield at, index, value
+            if not marked:
+                yield stamp, NO_SIGNAL, math.nan
+            self._count += 1
+        self._finish()
+
+    def _stamp(self, line: int, cells: list[str] | None) -> int | None:
+        time = self._time
+        if cells is None:
+            if not time.title:  # Each row is a step, also one that cannot be read.
+                time([])
+            self._leave_out("the number of cells is not that of the other rows", line)
+            return None
+        is_text = not time.title and any(cells) and not any(map(is_value, cells))
+        if is_text and all(read_number(cell, "") is None for cell in cells if cell):
+            self._leave_out("there is only text", line)
+            return None
+        if (stamp := time(cells)) is None and any(cells):
+            kind = "a whole number from 0 up" if time.title == "step" else "a number or an ISO date"
+            self._leave_out(f"{time.title} is not {kind}", line, ", ".join(cells))
+        return stamp
+
+    def _value(
+        self, signal: LogSignal, column: Column, cells: list[str], line: int
+    ) -> float | None:
+        """Return None for an empty cell, and NaN for one that holds something unknown."""
+        values = []
+        for index in column.cells:
+            if (value := read_number(cells[index], self._mark)) is None:
+                signal.tally.dropped[Cause.UNREADABLE] += 1
+                example = f"{quoted(cells[index])} in line {line}"
+                signal.tally.examples.setdefault(Cause.UNREADABLE, example)
+                return math.nan
+            if value != value:
+                return None
+            values.append(value)
+        if len(values) == 1:
+            return values[0]
+        return euler_angle(signal.channel.field.rpartition(".")[2], *values)
+
+    def _leave_out(self, cause: str, line: int, text: str = "") -> None:
+        count, first, shown = self._odd.get(cause, (0, line, text))
+        self._odd[cause] = count + 1, first, shown
+
+    def _finish(self) -> None:
+        for cause, (count, line, text) in self._odd.items():
+            shown = f" ({quoted(text)})" if text else ""
+            if not self._count or count > max(2 * self._count, 50):
+                raise InputError(f"{cause}{shown}, here and in {count - 1} more rows", line=line)
+            rows = f"{count} rows, from line {line} on, are" if count > 1 else f"Line {line} is"
+            self.notes.append(f"{rows} left out: {cause}{shown}.")
+        if not self._count:
+            raise InputError("has a header, but no rows")
