@@ -14,6 +14,8 @@ ROWS = {
     "step": "step",
     "scale": "scale",
     "round": "rounds",
+    "latency": "bridged",
+    "clock": "bridged",
     "plug": "network",
     "process": "network",
     "rate": "network",

@@ -63,10 +63,8 @@ def running(client: Client, masses: dict, **options: Any) -> Iterator[tuple[Netw
 
 
 @contextlib.contextmanager
-def bare(*arguments: str) -> Iterator[int]:
-    with subprocess.Popen(
-        [sys.executable, Path(__file__).with_name("bare.py"), *arguments]
-    ) as child:
+def bare(*arguments: str, program: str = "bare.py") -> Iterator[int]:
+    with subprocess.Popen([sys.executable, Path(__file__).with_name(program), *arguments]) as child:
         try:
             yield child.pid
         finally:

@@ -1,13 +1,47 @@
+import importlib.util
 import os
+import re
 import signal
 
 import pytest
 
+from pnp_estimator.optional import use_extras
 from pnp_estimator.threads import limit_blas
 
 limit_blas()
 # A run in the background ignores SIGINT, and would hand that on to what the tests start.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# A workspace from apt lacks these, which ./run installs. The tests that need one skip there.
+use_extras()
+NOT_FROM_APT = (
+    "cvxpy",
+    "rosbags",
+    "control",
+    "filterpy",
+    "zonoopt",
+    "mujoco",
+    "hypothesis",
+    "mcap",
+)
+ABSENT = [name for name in NOT_FROM_APT if importlib.util.find_spec(name) is None]
+
+
+def skip_for_an_absent_library(report):
+    said = f"{report.longreprtext} {report.capstderr}" if report.failed else ""
+    for name in ABSENT:
+        if re.search(rf"No module named '{name}'|library {name}, which is not installed", said):
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {name}")
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_make_collect_report():
+    skip_for_an_absent_library((yield).get_result())
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport():
+    skip_for_an_absent_library((yield).get_result())
 
 
 @pytest.fixture(scope="session", autouse=True)
