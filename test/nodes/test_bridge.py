@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -21,7 +22,10 @@ from pnp_estimator.nodes.bridge.sensor_topic import Delay
 from pnp_estimator.nodes.ros.messages import nanoseconds, set_stamp
 from pnp_estimator.nodes.ros.topics import LATCHED, STREAM
 from pnp_estimator.nodes.startup.processes import RunOptions, network_processes, node_process
+from pnp_estimator.recordings.log_in import read_log
+from pnp_estimator.recordings.replay import replay
 from pnp_estimator.scenario.load import load_scenario
+from support import bags
 from support.rig import DEADLINE
 
 STEP = 10**8
@@ -61,6 +65,16 @@ class Plant:
         self._topology = self.client.node.create_publisher(msg.Topology, "topology", LATCHED)
         self.announce(*members, started=started)
 
+    def network(self, path, text):
+        """Start a network without a simulator, and with a bridge that never gives up waiting."""
+        path.write_text(text)
+        options = RunOptions(simulator=False, monitor=False, per_process=2, patience=60.0)
+        processes = network_processes(str(path), load_scenario(path).network, options)
+        others = [process for process in processes if process.executable != "bridge"]
+        assert len(others) == len(processes) - 1
+        self.rig.start(*others, node_process("bridge", "/pnp", patience=600, start_timeout=600))
+        self.wait(lambda: self.client.topology and self.client.topology.state == "ready")
+
     def announce(self, *members, started=True):
         topology = msg.Topology(state="ready", sample_time=0.1, started=started, members=members)
         self._topology.publish(topology)
@@ -78,7 +92,7 @@ class Plant:
             qos = BEST_EFFORT if topic == "/joints" else STREAM
             self._publishers[topic] = self.client.node.create_publisher(type(message), topic, qos)
         if step is not None:
-            set_stamp(message.header.stamp, step * STEP)
+            set_stamp(message.header.stamp, int(step * STEP))
         self._publishers[topic].publish(message)
 
     def sense(self, step, force=None, joint=None, pose=None):
@@ -123,15 +137,8 @@ def plant(rig):
     return Plant(rig)
 
 
-def test_a_ring_of_estimators_is_certified_from_the_first_sensor_values(rig, plant, tmp_path):
-    path = tmp_path / "rig.yaml"
-    path.write_text(NETWORK)
-    options = RunOptions(simulator=False, monitor=False, per_process=2, patience=60.0)
-    processes = network_processes(str(path), load_scenario(path).network, options)
-    others = [process for process in processes if process.executable != "bridge"]
-    assert len(others) == len(processes) - 1
-    rig.start(*others, node_process("bridge", "/pnp", patience=600, start_timeout=600))
-    plant.wait(lambda: plant.client.topology and plant.client.topology.state == "ready")
+def test_a_ring_of_estimators_is_certified_from_the_first_sensor_values(plant, tmp_path):
+    plant.network(tmp_path / "rig.yaml", NETWORK)
     samples, estimates = plant.listen("cart/sample"), plant.listen("cart/estimate", msg.Estimate)
 
     # The plant rests until the first estimate. Its topics come alive one after the other.
@@ -153,6 +160,91 @@ def test_a_ring_of_estimators_is_certified_from_the_first_sensor_values(rig, pla
     for k, state in truth.items():
         assert final[k].status == "certified"
         assert abs(final[k].estimate[0] - state[0]) <= final[k].bound[0] < 0.1
+
+
+WHEEL = """\
+format: 1
+sample_time: 0.1
+subsystems:
+  wheel:
+    {A: 1, B: 1, C: 1, error_bound: 1, disturbance_bound: 0.01, noise_bound: 0.01, input_bound: 1,
+     state_bound: 100, sensors: {
+       u: {topic: /wrench, type: geometry_msgs/WrenchStamped, field: wrench.force.x, column: push,
+           hold: true},
+       y: {topic: /joints, type: sensor_msgs/JointState, field: "position[slider]", column: angle,
+           scale: 2, wrap: 6}}}
+"""
+
+
+def test_a_table_a_bag_and_the_bridge_give_the_same_estimates(plant, tmp_path):
+    plant.network(tmp_path / "rig.yaml", WHEEL)
+    samples, heard = plant.listen("wheel/sample"), plant.listen("wheel/estimate", msg.Estimate)
+    rest = plant.warm_up(17_000_000_000, lambda _: heard, lambda _: {"force": 0, "joint": 1.0})
+    first = samples[0].step
+    sent = [(k * STEP, *pair) for k in range(first, rest + 1) for pair in (("u", 0), ("y", 1.0))]
+
+    # Commands come on change, one within a step. One angle is lost and one is off the grid.
+    x, u, truth = 2.0, 0.0, {}
+    for index, k in enumerate(range(rest + 1, rest + 21)):
+        truth[k], angle = x, ((x + 3) % 6 - 3) / 2
+        events = [] if index == 8 else [(k * STEP + (index == 12) * STEP // 3, "y", angle)]
+        late, new = {1: (0, 0.9), 5: (0.5, 0.5), 15: (0, -0.7)}.get(index, (0, u))
+        events += [(k * STEP + round(late * STEP), "u", new)] * (new != u)
+        x, u = x + late * u + (1 - late) * new, new
+        for at, signal, value in events:
+            plant.sense(Fraction(at, STEP), **{"force" if signal == "u" else "joint": value})
+        sent += events
+        plant.wait(lambda k=k: samples[-1].step >= k - 3)
+    plant.wait(has(heard, k + 1))
+    live = {e.step: e for e in heard if e.status != "stale"}
+    assert live[first].bound[0] > 100 and live[k].status == "certified" and max(truth.values()) > 9
+    assert all(abs(live[k].estimate[0] - x) <= live[k].bound[0] for k, x in truth.items())
+
+    cells = {"u": "{},{},\n", "y": "{},,{}\n"}
+    table = tmp_path / "log.csv"
+    table.write_text("time [ns],push,angle\n" + "".join(cells[s].format(t, v) for t, s, v in sent))
+    recorded = [
+        ("/joints", at, bags.joints(at, slider=value))
+        if signal == "y"
+        else ("/wrench", at, bags.wrench(at, value))
+        for at, signal, value in sent
+    ]
+    scenario = load_scenario(tmp_path / "rig.yaml")
+    for log in (table, bags.record(tmp_path / "bag", recorded)):
+        frames = list(replay(scenario, read_log(log, scenario)))
+        assert len(frames) == k + 1 - first
+        for frame in frames:
+            offline, online = frame.estimates["wheel"], live[first + frame.step]
+            assert (offline.x[0], offline.bound[0]) == (online.estimate[0], online.bound[0])
+
+
+def test_a_latched_command_is_held_for_a_subsystem_that_has_nothing_else(plant):
+    command = plant.client.node.create_publisher(Float64, "/command", LATCHED)
+    command.publish(Float64(data=3.0))
+    held = Channel("/command", "std_msgs/msg/Float64", "data", hold=True)
+    plant.bridge(member("cart", u=[held]), started=True)
+    samples = plant.listen("cart/sample")
+    plant.wait(lambda: [list(sample.u) for sample in samples[-3:]] == [[3.0]] * 3)
+    command.publish(Float64(data=4.0))
+    plant.wait(lambda: list(samples[-1].u) == [4.0])
+    assert [sample.step for sample in samples] == list(range(samples[0].step, samples[-1].step + 1))
+
+
+def test_two_publishers_that_disagree_are_named_and_not_trusted(rig, plant):
+    plant.bridge(member("cart", y=[JOINT]), started=True)
+    samples, steps = plant.listen("cart/sample"), itertools.count(1)
+    other = plant.client.node.create_publisher(JointState, "/joints", BEST_EFFORT)
+
+    def sense():
+        idle = JointState(name=["slider"], position=[0.0])
+        set_stamp(idle.header.stamp, (step := next(steps)) * STEP)
+        other.publish(idle)
+        plant.sense(step, joint=5.0)
+
+    plant.wait(lambda: "conflict, so neither is trusted" in rig.log or sense())
+    known = len(samples)
+    plant.wait(lambda: len(samples) > known + 10 or sense())
+    assert all(math.isnan(sample.y[0]) for sample in samples[known:])
 
 
 def test_a_restarted_bridge_follows_gaps_loops_and_the_topology(plant):

@@ -35,6 +35,11 @@ def joints(at, **positions):
     return make("sensor_msgs/JointState", header(at), list(positions), values, none, none)
 
 
+def wrench(at, force):
+    parts = (make("geometry_msgs/Vector3", x, 0, 0) for x in (force, 0))
+    return make("geometry_msgs/WrenchStamped", header(at), make("geometry_msgs/Wrench", *parts))
+
+
 def transforms(*frames):
     """Each frame is a stamp, a name, its x and its quaternion."""
 
