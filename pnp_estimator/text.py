@@ -16,6 +16,7 @@ from pnp_estimator.errors import InputError
 FilePath = str | os.PathLike[str]
 
 UNDECODED = "\ufffd"  # Stands for bytes of a legacy code page, which are harmless in a comment.
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms to ASCII.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

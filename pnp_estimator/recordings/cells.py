@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-from pnp_estimator.text import to_float
+from pnp_estimator.text import FULL_WIDTH, to_float
 
 DAY = 86400 * 10**9
 MAX_STAMP = 2**63 - 1
@@ -102,6 +102,8 @@ def _plain(cell: str) -> str | None:
     """Return a number as Python spells it, whichever decimal mark it has."""
     if len(cell) > 400:
         return None
+    if not cell.isascii():
+        cell = cell.translate(FULL_WIDTH)
     if grouped := _GROUPED.fullmatch(cell):
         cell = cell.replace(grouped[1], "")
     cell = cell.replace(",", ".").replace("\u2212", "-")

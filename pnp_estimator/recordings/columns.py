@@ -110,9 +110,8 @@ class Columns:
         if channel.column and not channel.column.isdecimal():
             advice = titles.advice(channel.column)
             return f"there is no column {channel.column} for {signal.name}{advice}"
-        others = Titles([t for i, t in enumerate(titles.titles) if i not in self.own.values()])
         of_topic = f", and none for {channel.field} of {channel.topic}" if channel.topic else ""
-        advice = (others if any(others.titles) else titles).advice(signal.name)
+        advice = titles.advice(signal.name, set(self.own.values()))
         return (
             f"there is no column {signal.name}{of_topic}{advice} (a `column` under `sensors` names "
             "another)"

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.text import likely, quoted
+from pnp_estimator.text import FULL_WIDTH, likely, quoted
 
 _UNIT = re.compile(r"\s*[\[(]([^\[\]()0-9][^\[\]()]*|1/[^\[\]()]*)[\])]$")
 _SEPARATORS = re.compile(r"[/.\[\]]+")
@@ -37,7 +37,7 @@ class Titles:
     """Finds columns by what they are called."""
 
     def __init__(self, titles: Sequence[str]) -> None:
-        self.titles = [title[:200] for title in titles]
+        self.titles = [title[:200].translate(FULL_WIDTH) for title in titles]
         self.names = [_UNIT.sub("", title) for title in self.titles]
         self._exact, self._folded, self._bare = (
             _indexed(spellings)
@@ -50,7 +50,7 @@ class Titles:
 
     def all_named(self, name: str) -> list[int]:
         """Return the columns with this title; or else with it in another case, or with a unit."""
-        folded = _folded(name)
+        folded = _folded(name := name.translate(FULL_WIDTH))
         return self._exact.get(name) or self._folded.get(folded) or self._bare.get(folded, [])
 
     def named(self, name: str) -> int | None:
@@ -58,13 +58,14 @@ class Titles:
             raise InputError(f"there are two columns {self.titles[found[1]]}")
         return found[0] if found else None
 
-    def advice(self, name: str) -> str:
+    def advice(self, name: str, taken: Collection[int] = ()) -> str:
         """Return the end of a message that says which columns there are in place of `name`."""
         known = [title for title in self.titles if title and title.isprintable()]
         if not known:
             return "; the table has no header, so give the column's index from 0"
         shown = ", ".join(map(quoted, known[:12])) + ", ..." * (len(known) > 12)
-        return likely(name, known[:1000], "; is it {}?") or f"; the columns are {shown}"
+        free = [t for i, t in enumerate(self.titles[:1000]) if i not in taken and t.isprintable()]
+        return likely(name, free, "; is it {}?") or f"; the columns are {shown}"
 
 
 def words(path: str) -> tuple[str, ...]:
@@ -73,8 +74,8 @@ def words(path: str) -> tuple[str, ...]:
 
 
 def _folded(title: str) -> str:
-    # A legacy code page leaves a replacement character for each letter outside ASCII.
-    return re.sub(r"[^\x00-\x7f]", "?", title).lower() if _is_latin(title) else title.lower()
+    # A legacy code page leaves replacement characters for the letters outside ASCII.
+    return re.sub(r"[^\x00-\x7f]+", "?", title).lower() if _is_latin(title) else title.lower()
 
 
 def _is_latin(title: str) -> bool:

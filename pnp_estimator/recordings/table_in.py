@@ -38,8 +38,10 @@ def open_table(
             table = read_array_table(file, suffix)
         else:
             table = read_text_table(file, recognised)
-        if not table.titles and not table.sample:
-            raise InputError("holds no table of numbers")
+        if not table.sample:
+            raise InputError(
+                "has a header, but no rows" if table.titles else "holds no table of numbers"
+            )
         table.titles = table.titles or _echoed(table, wanted)
         titles = Titles(table.titles)
         try:

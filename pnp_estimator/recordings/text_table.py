@@ -23,6 +23,7 @@ MAX_TITLE_LINES = 100
 _DELIMITERS = "\t;,| "
 _SAMPLE = 30  # Rows from which the layout is told.
 _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[\[(][^\s\d][^\])]*[\])])?')  # With its unit.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's error, as #DIV/0! is.
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip file",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -108,7 +109,7 @@ class _Layout:
         self._delimiter = delimiter
         self._head = [self._line(*line) for line in head]
         # The rows are at the end of the first lines, and whatever precedes them is unlike them.
-        last = [x for x in self._head if x.values and not x.text.startswith(("#", "%"))][-_SAMPLE:]
+        last = [x for x in self._head if x.values and not _COMMENT.match(x.text)][-_SAMPLE:]
         last = last[len(last) // 3 :] if len(last) < _SAMPLE else last
         self._width = _most_common([len(line.cells) for line in last])
         usual = [line for line in last if len(line.cells) == self._width]
@@ -154,7 +155,7 @@ class _Layout:
         least, padding = min(most, self._width), [""] * max(most, self._width)
         for number, text in lines:
             cells = split(text, self._delimiter)
-            is_comment = text.lstrip().startswith(("#", "%")) and not is_empty(cells[0])
+            is_comment = _COMMENT.match(text)
             if is_comment or (titles and cells[: len(titles)] == titles):
                 continue
             if not any(cells) or (len(cells) >= least and not any(cells[most:])):
@@ -169,7 +170,9 @@ class _Layout:
         return _Line(number, text, cells, len(values), wordy)
 
     def _is_row(self, line: _Line) -> bool:
-        return line.values > 0 and len(line.cells) == self._width and line.wordy <= self._wordy
+        odd = line.wordy - self._wordy  # A line above the table begins with a word.
+        fits = len(line.cells) == self._width and line.values > len(odd)
+        return fits and 0 not in odd
 
     def _titles(self, index: int) -> list[str]:
         return split(self._head[index].text.lstrip("#% "), self._delimiter)

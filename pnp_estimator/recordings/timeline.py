@@ -57,7 +57,7 @@ def timeline(spool: Spool, source: Source, sample_time: float) -> Timeline:
     if source.clock is Clock.STEPS or not signals:
         return Timeline(grid, grid.step(start), grid.step(end))
     if source.assumes_unit:
-        _check_unit(spool.stamps(marking, start, _PROBE), grid.period)
+        _check_unit(spool.stamps(marking, start, _PROBE), end - start, grid.period)
     lead = min(range(len(signals)), key=lambda i: (i not in marking, signals[i].kind != "y"))
     tolerance = signals[lead].tolerance
     stamps = spool.stamps([lead], start, _PROBE)
@@ -72,12 +72,18 @@ def timeline(spool: Spool, source: Source, sample_time: float) -> Timeline:
     return Timeline(grid, first, max(first, last))
 
 
-def _check_unit(stamps: list[int], period: float) -> None:
+def _check_unit(stamps: list[int], duration: int, period: float) -> None:
+    """Refuse rows that, taken in seconds, never lie a step apart, or all lie within one step."""
     closest = min((b - a for a, b in itertools.pairwise(stamps)), default=0)
-    if len(stamps) > 2 and closest > 1.5 * period:
+    if len(stamps) > 2 and (closest > 1.5 * period or duration < period / 2):
+        found = (
+            f"span {duration / 1e9:g} s"
+            if duration < period
+            else f"are {closest / 1e9:g} s apart or more"
+        )
         raise InputError(
-            f"the rows are {closest / 1e9:g} s apart or more, while a step takes {period / 1e9:g} "
-            "s; check `sample_time`, or state the unit of the time as in `log: {unit: ms}`"
+            f"the rows {found}, while a step takes {period / 1e9:g} s; check `sample_time`, or "
+            "state the unit of the time as in `log: {unit: ms}`"
         )
 
 

@@ -81,6 +81,7 @@ VARIANTS = {
     "newest first": "\n".join(LOG.splitlines()[:1] + LOG.splitlines()[:0:-1]),
     "two rows a step": LOG.replace("4,0.5,7,8", "4,0.5,,\n4,,7,8\n4,,7,"),
     "trailing junk": LOG + "Stopped by the user\nmean,1,2,3\n5,0.\0\0\0",
+    "full-width": timed("time\uff08ms\uff09", "0", "\uff15\uff10\uff10", "2000"),
     "gzip": gzip.compress(LOG.encode()),
     "labview": "LabVIEW Measurement\t\nTime\t10:11:12,5\n***End_of_Header***\t\n\t\n"
     "Samples\t3\t3\t3\nDelta_X\t0,5\t0,5\t0,5\n***End_of_Header***\t\t\t\t\n"
@@ -108,6 +109,7 @@ def test_a_log_that_starts_later_keeps_its_steps(read):
         (LOG.replace("4,", "4e9,"), ": jumps from step 1 to step 4000000000, and a gap can be"),
         (LOG.split("\n")[0] + "\n0,1,5,2,5,3,5" * 3, ":1: the rows have 7 cells, but the"),
         (timed("time", "0", "500", "1000"), ": the rows are 500 s apart .*`log: {unit: ms}`"),
+        (timed("time", "45000.5", "45000.50001", "45000.50002"), ": the rows span 2e-05 s"),
         (timed("time [furlong]", "0", "1", "2"), ":1: the time is in 'furlong'"),
         (timed("time", *["1/2/2024 10:00"] * 3), ":2: time is not a number or an ISO date"),
         (timed("k", "0", "1", "2"), ":1: no column is called step or time.*time: none"),
@@ -132,6 +134,7 @@ ODD_ROWS = {
     "1OO3,6,12,18": (None, "Line 8 is left out: time is not a number"),
     "0,6,12,18": (None, ""),
     "1e9,6,12,18": (None, ""),
+    "#DIV/0!,6,12,18": (None, "Line 8 is left out: time is not a number"),
     "1e300,6,12,18": (None, "Line 8 is left out"),
     "1003.2,6,12,18": ([np.nan] * 3, ""),
 }

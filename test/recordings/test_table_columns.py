@@ -158,6 +158,12 @@ def test_references_are_read_if_they_are_there(opened):
     assert not any(row.references for row in own)
 
 
+def test_an_odd_first_row_is_not_taken_for_a_title(opened):
+    text = lines("when,p,q", "{t},{u},{y}").replace("0.0,0.0,0.0", "0.0,0.0,open")
+    found = values(opened(text, "column: 1", "column: 2", "time: 0"))
+    np.testing.assert_equal(found, [(0, 0, np.nan), *EXPECTED[1:]])
+
+
 def test_a_stated_tolerance_is_kept_while_the_clock_drifts(opened):
     text = "t,a.u0,a.y0" + "".join(f"\n{k / 10 + min(k, 9) / 1000:.3f},1,1" for k in range(30))
     log = opened(text, FORCE, FORCE, more="tolerance: 0.002")
