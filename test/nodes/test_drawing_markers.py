@@ -1,11 +1,13 @@
 """What the monitor shows for given messages."""
 
 import math
+import re
 
 import numpy as np
 import pytest
 import yaml
 
+from pnp_estimator.cli import status_output
 from pnp_estimator.nodes.clients.network_status import Liveliness, MemberStatus, NetworkStatus
 from pnp_estimator.nodes.monitor.drawing import BANNER, EXTENT, Drawing, Part, Reading
 from pnp_estimator.report.style import COLOURS, RED
@@ -123,3 +125,44 @@ def test_markers_keep_to_the_rules_of_rviz(cells, x, bound):
         assert marker.type != Marker.LINE_LIST or len(marker.points) % 2 == 0
     deleted = maker.update([]).markers
     assert {(m.ns, m.id, m.action) for m in deleted} == {(*key, Marker.DELETE) for key in shapes}
+
+
+def test_masses_are_drawn_by_their_distance_from_the_operating_point():
+    x0, truth, shifted = np.array([50.0, 1.0, -20.0, 0.0]), X + 0.1, view()
+    for member in shifted.topology.members:
+        member.operating_point = x0.tolist()
+    plain = draw(view(), Reading(X, BOUND, "certified", 0.5, truth))
+    moved = draw(shifted, Reading(X + x0, BOUND, "certified", 0.5, truth + x0))
+    assert moved.keys() == plain.keys()
+    for key, shape in plain.items():
+        np.testing.assert_allclose(moved[key].points, shape.points, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("beat", "level", "warned"),
+    [
+        ({"residual_use": [0.2, 0.85]}, DiagnosticStatus.OK, False),
+        ({"residual_use": [0.2, 0.95]}, DiagnosticStatus.WARN, True),
+        ({"residual_use": [0.2, 3.0], "status": "inconsistent"}, DiagnosticStatus.ERROR, False),
+    ],
+)
+def test_an_output_is_named_before_its_allowed_residual_is_used_up(beat, level, warned, capsys):
+    network = view(**beat)
+    network.topology.members[0].output_names = ["gap", "speed"]
+    entry = diagnose(network, "/pnp")[1]
+    shown = {pair.key: pair.value for pair in entry.values}
+    assert entry.level == level
+    assert float(shown["residual use of speed"]) == pytest.approx(beat["residual_use"][1], rel=0.02)
+    assert entry.message.endswith("allowed residual was used by speed") == warned
+
+    a, b = status_output.as_json(network, "/pnp")["subsystems"].values()
+    assert a["residual_use"] == dict(zip(("gap", "speed"), beat["residual_use"], strict=True))
+    assert list(b["residual_use"]) == ["y0", "y1"]
+    status_output.print_once(network, "/pnp", residuals=True)
+    printed = capsys.readouterr().out
+    assert re.search(r"gap 2[01] %, speed \d+ %", printed)
+    assert ("a: over 90 % of the allowed residual was used by speed" in printed) == warned
+
+
+def test_a_stale_estimator_shows_no_residual_use():
+    assert view(residual_use=[0.95], status="stale").members[0].residual_use == {}

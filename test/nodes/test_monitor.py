@@ -64,7 +64,9 @@ class Screen:
 
 
 def start(rig, scenario=None, **options):
-    rig.start(node_process("monitor", "/pnp", diagnostic_period=0.2, timeout=2.5))
+    rig.start(
+        node_process("monitor", "/pnp", diagnostic_period=0.2, timeout=2.5, residual_warning=1)
+    )
     network = rig.up(scenario, **options)
     return network, Screen(network)
 
