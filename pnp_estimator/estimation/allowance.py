@@ -1,4 +1,4 @@
-"""The allowance for rounding: a small cube that each step adds to the error set.
+"""The allowance for rounding: a small ball that each step adds to the error set.
 
 A sum of k products is off by at most ``k eps`` times the sum of their magnitudes. The allowance
 takes norms of those magnitudes, so it is generous by a small factor, at about 1e-13 of the state.
@@ -37,13 +37,23 @@ class FilterAllowance:
         self._output = unit(model) * float(np.linalg.norm(np.abs(model.C).sum(axis=1)))
         self._origin = float(origin.max())
         self._published = unit(model) * float(np.linalg.norm(origin)) + LEAST
+        self._AC = float(np.linalg.norm(np.vstack([model.A, model.C]), 2))
+        self._C = float(np.linalg.norm(model.C))
 
     def of_residual(self, size: float, of_measurement: float) -> float:
         """Return the radius for ``y - C x``."""
-        return of_measurement + self._output * (size + self._origin)
+        return of_measurement + self._output * (size + self._origin) + LEAST
 
     def of_step(self, size: float, gain: float, of_residual: float, of_forcing: float) -> float:
-        """Return the radius for the next estimate. `gain` is the Frobenius norm of L_ii."""
+        """Return the radius for the next estimate. `gain` is the Frobenius norm of ``[I L]``."""
         return (
             self._state * (size + self._origin) + gain * of_residual + of_forcing + self._published
         )
+
+    def of_correction(self, size: float, gain: float, of_residual: float, ball: float) -> float:
+        """Return the radius for ``x + K r``, if that of x is `ball` and K has the norm `gain`."""
+        return (1 + gain * self._C) * ball + gain * of_residual + 4 * EPS * size + self._published
+
+    def growth(self, gain: float) -> float:
+        """Return a bound on the 2-norm of ``A + L C``."""
+        return self._AC * gain

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pnp_estimator.design.result import Design
-from pnp_estimator.estimation.adaptive import AdaptiveFilter
+from pnp_estimator.estimation import paper
+from pnp_estimator.estimation.adaptive import AdaptiveGain
 from pnp_estimator.estimation.error_set import Reduction
-from pnp_estimator.estimation.filter import Filter
+from pnp_estimator.estimation.filters import Filters
 from pnp_estimator.estimation.forcing import Forcing
 from pnp_estimator.estimation.live_bound import Directions, Enclosure
 from pnp_estimator.estimation.measurement import Measurement
@@ -15,122 +18,164 @@ from pnp_estimator.estimation.residuals import Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array, peak
 
+FIXED, ADAPTIVE, OPEN_LOOP = range(3)
+
 _FOLDED_SHARE = 0.08
 _HOPELESS = 1e30  # Times E. A set this wide is dropped before it overflows.
-_FAR_BEYOND = 1e6  # Times the state bound.
+_FAR_BEHIND = 1e6  # Times E, or times the narrowest bound if that is wider.
 _IDLE_STEPS = 64
 
 
-class FilterBank:
+class FilterBank(Filters):
     """The paper's filter, and with `filter: adaptive` the adaptive one and one without feedback.
 
-    The last sees to it that a poor or slow sensor is never worse than none. It rests once it has
-    not been the narrowest for a while, and wakes when an output goes missing.
+    The last sees to it that a poor or slow sensor is never worse than none. It rests once the
+    adaptive filter has been narrower for a while, and wakes when an output goes missing.
     """
 
     def __init__(
         self, design: Design, model: ScaledModel, directions: Directions, usual_sources: Array
     ) -> None:
-        self._directions, self._model = directions, model
+        super().__init__(model, directions)
+        self._mixes, self._gain, self._idle = design.options.adaptive, None, 0
+        self._IL = np.array(
+            [np.vstack([np.eye(model.n), L.T]) for L in (model.L, *2 * [0 * model.L])]
+        )
         # Whatever the ellipsoid loses comes back through the parents, 1 / (1 - usage) times over.
         room = float(np.clip(1 - design.certificate.usage, 0.01, 1))
-        fresh = usual_sources @ np.vstack([np.eye(model.n), model.L.T])
-        F = model.A + model.L @ model.C
-        reduction = Reduction.for_fixed_gain(F, fresh, _FOLDED_SHARE * room**2)
-        self.fixed = Filter(model, directions, model.L, reduction)
-        self.running = [self.fixed]
-        self.adaptive: AdaptiveFilter | None = None
+        F, fresh = model.A + model.L @ model.C, usual_sources @ self._IL[FIXED]
+        self._reductions = [Reduction.for_fixed_gain(F, fresh, _FOLDED_SHARE * room**2)]
         if design.options.adaptive and model.p:
-            self.adaptive = AdaptiveFilter(model, directions, design.options.margin)
-            varying = Reduction.for_varying_gain(model.n)
-            self._open_loop = Filter(model, directions, 0 * model.L, varying)
-            self.running += [self.adaptive, self._open_loop]
-        self._all, self._idle = list(self.running), 0
-        self._mixes = design.options.adaptive
-        self._direct = _direct_outputs(model)
+            self._gain = AdaptiveGain(model, design.options.margin)
+            self._reductions += 2 * [Reduction.for_varying_gain(model.n, len(usual_sources))]
+        self._direct = _DirectReading(model, directions)
 
-    def restart(self, x: Array, centre: Array, generators: Array) -> None:
+    def start(self, x: Array, centre: Array, generators: Array) -> None:
         """Start afresh: the state lies in the zonotope with this centre and these rows.
 
         The paper's filter goes on from its own estimate `x`, and counts the distance as error.
         """
         rounding = self._directions.rounding(np.abs(x) + np.abs(centre)) * self._directions.identity
-        generators = np.vstack([generators, rounding])
-        self.fixed.restart(x, np.vstack([generators, x - centre]))
-        self.running, self._idle = list(self._all), 0
-        for other in self.running[1:]:
-            other.restart(centre, generators)
+        rows, others = np.vstack([generators, rounding]), len(self._reductions) - 1
+        own = np.vstack([rows, x - centre])
+        self.restart([x, *others * [centre]], [own, *others * [rows]], self._reductions)
+        self._idle = 0
+        if self._gain:
+            self._gain.restart(rows)
 
-    def take_over(self, other: FilterBank) -> None:
-        self.running, self._idle = self._all[: max(len(other.running), 2)], other._idle
-        for index, own in enumerate(self.running):
-            own.take_over(other.running[min(index, len(other.running) - 1)])
+    def go_on_from(self, other: FilterBank) -> None:
+        count = min(len(self._reductions), max(len(other.x), ADAPTIVE + 1))
+        picks = [min(index, len(other.x) - 1) for index in range(count)]
+        self.take_over(other, picks, self._reductions)
+        self._idle = other._idle
+        if self._gain and other._gain:
+            self._gain.P = other._gain.P
+        elif self._gain:
+            self._gain.restart(self.errors.generators(ADAPTIVE))
 
-    def advance(self, screening: Screening, forcing: Forcing) -> None:
-        measurement, residuals = screening.measurement, screening.residuals
-        if self.adaptive and measurement.measured is not None:
+    def step(self, screening: Screening, forcing: Forcing) -> None:
+        measured, gain, n = screening.measurement.measured, self._gain, self._model.n
+        if gain and measured is not None:
             self._idle = 0
-            if self._open_loop not in self.running:
-                self._open_loop.take_over(self.adaptive)
-                self.running, residuals = list(self._all), [*residuals, residuals[-1]]
-        for each, r in zip(self.running, residuals, strict=True):
-            each.advance(measurement, r, forcing, screening.outlier)
-        if self.adaptive and self._open_loop in self.running:
-            useful = peak(self.adaptive.widths - self._open_loop.widths) > 0
+            if len(self.x) <= OPEN_LOOP:
+                picks = [FIXED, ADAPTIVE, ADAPTIVE]
+                self.take_over(self, picks, self._reductions)
+                screening.residuals = screening.residuals[picks]
+        IL = self._IL[: len(self.x)].copy()
+        if measured is not None:
+            IL[FIXED, n:] *= measured[:, None]
+        if gain is None:
+            self.advance(IL, screening, forcing)
+            return
+        IL[ADAPTIVE, n:] = gain.prediction(screening, forcing.sources)
+        Ft, fresh = self.advance(IL, screening, forcing)
+        gain.advance(Ft[ADAPTIVE], fresh[ADAPTIVE])
+        if len(self.x) > OPEN_LOOP:
+            useful = peak(self.widths[ADAPTIVE] - self.widths[OPEN_LOOP]) > 0
             self._idle = 0 if useful else self._idle + 1
             if self._idle > _IDLE_STEPS:
-                self.running.remove(self._open_loop)
+                self.take_over(self, [FIXED, ADAPTIVE], self._reductions)
+
+    def predict(self, x: Array, measurement: Measurement, forcing: Forcing) -> Array:
+        """Return the paper's estimate that would follow `x`, and change nothing."""
+        r = measurement.y - self._model.C.dot(x)
+        if measurement.measured is not None:
+            r *= measurement.measured
+        Lt = self._model.L.T
+        return paper.update(self._model, Lt, x, forcing.u, r, forcing.x_j, forcing.r_j)
 
     def best(self, X: Enclosure | None, *, mix: bool = False) -> Enclosure:
         """Return the narrowest enclosure. The state bound X counts where it is narrower still.
 
-        With `filter: fixed` the estimate is always the paper's, unless `mix` is set.
+        With `filter: fixed` the estimate is always the paper's, unless `mix` is set. Then the result
+        is also no wider than X in any direction.
         """
-        directions = self._directions
-        best = directions.narrowest([(each.x, each.widths) for each in self.running])
+        directions, x, widths = self._directions, self.x, self.widths
+        best = directions.narrowest([(x[index], widths[index]) for index in range(len(x))])
         if X is None or peak(best[1] - X[1]) <= 0:
             return best
-        if self._mixes or mix:
-            best = directions.narrowest([best, X])
-            return X if mix and peak(directions.facets @ (best[1] - X[1])) > 0 else best
-        return directions.around(best[0], [best, X])
+        if not (self._mixes or mix):
+            return directions.around(best[0], [best, X])
+        best = directions.narrowest([best, X])
+        return X if mix and peak(directions.facets @ (best[1] - X[1])) > 0 else best
 
-    def revive(self, best: Enclosure, X: Enclosure | None) -> bool:
-        """Restart from `best` each filter whose error has grown beyond use. False if all have."""
-        limit = _HOPELESS if X is None else min(_HOPELESS, _FAR_BEYOND * (1 + peak(X[1])))
-        if not (hopeless := [each for each in self.running if not each.widest <= limit]):
+    def revive(self, best: Enclosure) -> bool:
+        """Restart from `best` each filter that has fallen far behind it. False if none is of use."""
+        if self.widest <= _FAR_BEHIND:
             return True
-        if not peak(best[1]) <= limit or len(hopeless) == len(self.running):
+        if not (narrowest := peak(best[1])) <= _HOPELESS:
             return False
-        for each in hopeless:
-            each.restart(best[0], np.diag(best[1][: self._model.n]))
+        rows = np.diag(best[1][: self._model.n])
+        for index in np.flatnonzero(~(self.widths.max(axis=1) <= _FAR_BEHIND * max(narrowest, 1))):
+            self.restart_one(int(index), best[0], rows)
+            if self._gain and index == ADAPTIVE:
+                self._gain.restart(rows)
         return True
 
     def corrected(self, predicted: Enclosure, screening: Screening) -> Enclosure:
         """Return the narrowest enclosure of the present state that also uses the present output."""
-        measurement, enclosures = screening.measurement, [predicted]
-        if self.adaptive:
-            r = screening.residuals[1]
-            enclosures.append(self.adaptive.corrected(measurement, r, screening.outlier))
-        if self._direct is not None and screening.outlier is None:
-            enclosures.append(self._read_directly(measurement, *self._direct))
+        enclosures = [predicted]
+        if self._gain:
+            enclosures.append(self._corrected(self._gain.correction(screening), screening))
+        if self._direct.exists and screening.outlier is None:
+            enclosures.append(self._direct.read(screening.measurement, screening.tolerance))
         return self._directions.narrowest(enclosures)
 
-    def _read_directly(self, measurement: Measurement, inverse: Array, unseen: Array) -> Enclosure:
-        """An output that is a multiple of one state gives that state to within its noise."""
-        noise = measurement.noise + self.fixed.tolerance(measurement)
+    def _corrected(self, Kt: Array, screening: Screening) -> Enclosure:
+        """``x + K r`` has the error ``(I - K C) e - K H' d``."""
+        directions, H, gains = self._directions, screening.measurement.H, Kt.ravel()
+        mapped, gained = directions.identity - self._model.C.T.dot(Kt), Kt
+        if directions.matrix is not None:
+            mapped, gained = mapped.dot(directions.matrix), Kt.dot(directions.matrix)
+        gain = math.sqrt(gains.dot(gains))
+        rounding = self.allowance.of_correction(
+            self.size, gain, screening.tolerance, self.errors.ball
+        )
+        widths = self.errors.widths_of(ADAPTIVE, mapped) + directions.longest * rounding
+        if H.size:
+            widths += np.ones(len(H)).dot(np.abs(H.dot(gained)))
+        if screening.outlier is not None:
+            present = screening.outlier.dot(np.abs(gained))
+            widths += self.outliers[ADAPTIVE].widths(mapped, present)[0]
+        return self.x[ADAPTIVE] + screening.residuals[ADAPTIVE].dot(Kt), widths
+
+
+class _DirectReading:
+    """An output that is a multiple of one state gives that state to within its noise."""
+
+    def __init__(self, model: ScaledModel, directions: Directions) -> None:
+        self._inverse, self._directions = np.zeros((model.n, model.p)), directions
+        for output in np.argsort(-np.abs(model.V).sum(axis=1)):  # The least noisy comes last.
+            if len(states := np.flatnonzero(model.C[output])) == 1:
+                self._inverse[states[0]] = 0
+                self._inverse[states[0], output] = 1 / model.C[output, states[0]]
+        self._spread = np.abs(self._inverse)
+        self._unseen = np.where(self._inverse.any(axis=1), 0.0, _HOPELESS**2)
+        self.exists = bool(self._inverse.any())
+
+    def read(self, measurement: Measurement, tolerance: float) -> Enclosure:
+        noise = measurement.noise + tolerance
         if measurement.measured is not None:
-            noise = noise + _HOPELESS * (1 - measurement.measured)
-        widths = np.abs(inverse).dot(noise) + unseen
-        return inverse.dot(measurement.y), self._directions.of_box(widths)
-
-
-def _direct_outputs(model: ScaledModel) -> tuple[Array, Array] | None:
-    """Return the map from outputs to the states that they read alone, and widths for the others."""
-    inverse = np.zeros((model.n, model.p))
-    noise = np.abs(model.V).sum(axis=1)
-    for output in np.argsort(-noise):  # The least noisy output of a state comes last.
-        if len(states := np.flatnonzero(model.C[output])) == 1:
-            inverse[states[0]] = 0
-            inverse[states[0], output] = 1 / model.C[output, states[0]]
-    return (inverse, np.where(inverse.any(axis=1), 0.0, _HOPELESS)) if inverse.any() else None
+            noise += _HOPELESS**2 * (1 - measurement.measured)
+        widths = self._spread.dot(noise) + self._unseen
+        return self._inverse.dot(measurement.y), self._directions.of_box(widths)

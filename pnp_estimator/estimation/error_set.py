@@ -1,9 +1,10 @@
-"""A set that contains the error, carried from step to step at a bounded cost."""
+"""Sets that contain the errors, carried from step to step at a bounded cost."""
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _FOLD_EVERY = 32
 _MAX_KEPT = 8192
 _MAX_POWERS = 4096
 _MAX_TABLE = 1 << 22
+_BALL_SHARE = 1e-6  # Of the narrowest set.
 _TINY = 1e-100
 
 
@@ -29,8 +31,9 @@ class Reduction(NamedTuple):
     negligible: float = 1e-9
 
     @classmethod
-    def for_varying_gain(cls, n: int) -> Reduction:
-        return cls(max(256, 4096 // n), None, 2e-3)
+    def for_varying_gain(cls, n: int, sources: int) -> Reduction:
+        """Keep the `sources` of a dozen steps, and more of them where the states are few."""
+        return cls(min(max(12 * sources, 2048 // n), _MAX_KEPT), None, 2e-3)
 
     @classmethod
     def for_fixed_gain(cls, F: Array, fresh: Array, folded_share: float) -> Reduction:
@@ -47,83 +50,118 @@ class Reduction(NamedTuple):
         return cls(min(needed, _MAX_KEPT) + 2 * n, metric)
 
 
-class ErrorSet:
-    """The sum of an ellipsoid and a zonotope, kept as rows: first n axes, then the generators.
+class ErrorSets:
+    """For each filter, the sum of an ellipsoid, a zonotope and a small ball for the rounding.
 
-    Each step maps the set exactly and adds that step's generators. From time to time the generators
-    that matter least are folded into the ellipsoid, which can only enlarge the set. For any weights
-    w > 0, a sum of ellipsoids with shapes Q_i lies in the one with the shape
-    ``sum(w) * sum(Q_i / w_i)``, by the Cauchy-Schwarz inequality. A generator is a flat ellipsoid.
+    A set is kept as rows: the n axes of the ellipsoid, then the generators. Each step maps it exactly
+    and adds that step's generators. From time to time those that matter least are folded into the
+    ellipsoid, which can only enlarge the set. The ball grows by a norm of the map, and turns into
+    generators before that could matter.
     """
 
-    def __init__(self, generators: Array, reduction: Reduction) -> None:
-        self._reduction, self._n = reduction, generators.shape[1]
-        self._rows = np.vstack([np.zeros((self._n, self._n)), generators])
-        self._age, self._ones, self._cube = 0, np.ones(0), np.eye(self._n)
+    def __init__(self, generators: Sequence[Array], reductions: Sequence[Reduction]) -> None:
+        self._reductions, self._n = reductions, generators[0].shape[1]
+        self._cube = np.eye(self._n)
+        self._stack([np.vstack([0 * self._cube, rows]) for rows in generators])
+        self._age, self.ball, self._negligible = 0, 0.0, 0.0
+        self._ones: Array = np.ones(0)
 
-    def copy(self, reduction: Reduction) -> ErrorSet:
-        other = copy.copy(self)  # No method writes into the rows.
-        other._reduction = reduction
+    def pick(self, indices: list[int], reductions: Sequence[Reduction]) -> ErrorSets:
+        other = copy.copy(self)
+        other._rows, other._reductions = self._rows[indices], reductions
         return other
 
-    def advance(self, Ft: Array, fresh: Array, rounding: float) -> None:
-        """Map by the transpose of `Ft`, then add the rows `fresh` and a cube of this half-width."""
-        if self._age >= _FOLD_EVERY or len(self._rows) > self._reduction.kept + _MAX_KEPT:
+    def replace(self, index: int, generators: Array) -> None:
+        sets = list(self._rows)
+        sets[index] = np.vstack([0 * self._cube, generators])
+        self._stack(sets)
+
+    def advance(self, Ft: Array, fresh: Array, rounding: float, growth: float) -> None:
+        """Map by the transposes `Ft`, whose 2-norms are at most `growth`. Then add rows and a ball."""
+        if self._age >= _FOLD_EVERY or self._rows.shape[1] > 2 * _MAX_KEPT:
             self._fold()
-        self._age += 1
-        old, n = len(self._rows), self._n
-        rows = np.empty((old + len(fresh) + n, n))
-        self._rows.dot(Ft, rows[:old])
-        rows[old:-n] = fresh
-        np.multiply(self._cube, rounding, rows[-n:])
+        self._age, self.ball = self._age + 1, growth * self.ball + rounding
+        sets, old, n = self._rows.shape
+        new, settle = old + fresh.shape[1], self.ball * growth > self._negligible
+        rows = np.empty((sets, new + n * settle, n))
+        np.matmul(self._rows, Ft, rows[:, :old])
+        rows[:, old:new] = fresh
+        if settle:
+            rows[:, new:], self.ball = self.ball * self._cube, 0.0
         self._rows = rows
 
     def widths(self, directions: Array | None = None) -> Array:
-        """Return how far the set reaches along each column of `directions`, or each state."""
-        rows = np.abs(self._rows if directions is None else self._rows.dot(directions))
-        if len(self._ones) < len(rows):
-            self._ones = np.ones(2 * len(rows))
-        n, ones = self._n, self._ones
-        axes = rows[:n]
-        widths: Array = ones[n : len(rows)].dot(rows[n:]) + np.sqrt(ones[:n].dot(axes * axes))
-        return widths
+        """Return how far each set reaches along each column of `directions`, or each state."""
+        if directions is None:
+            return self._reach(self._rows) + self.ball
+        return self._reach(self._rows @ directions) + self.ball * np.abs(directions).sum(axis=0)
 
-    def generators(self) -> Array:
-        """Return the rows of a zonotope around the set."""
-        return self._rows
+    def widths_of(self, index: int, directions: Array) -> Array:
+        """The same for one set, without the ball."""
+        return self._reach(self._rows[index].dot(directions))
 
-    def add_ellipsoid(self, Q: Array) -> None:
-        metric = self._metric()
+    def generators(self, index: int) -> Array:
+        """Return the rows of a zonotope around one set."""
+        return np.vstack([self._rows[index], self.ball * self._cube])
+
+    def add_ellipsoid(self, index: int, Q: Array) -> None:
+        metric = self._metric(index)
         weight = math.sqrt(abs((Q.dot(metric) * metric).sum())) + _TINY
-        self._rows = np.vstack([self._axes(Q / weight, weight, metric), self._rows[self._n :]])
+        axes = self._rows[index, : self._n]
+        axes[:] = _enclose(axes, Q / weight, weight, metric)
 
-    def _fold(self) -> None:
-        self._age, (kept, _, negligible) = 0, self._reduction
-        rows, metric = self._rows[self._n :], self._metric()
-        mapped = rows.dot(metric)
-        weights = np.sqrt((mapped * mapped).dot(np.ones(self._n))) + _TINY
-        lightest = np.sort(weights).cumsum()
-        surplus = max(len(rows) - kept, int(lightest.searchsorted(negligible * weights.sum())))
-        if surplus > 0:
-            order = np.argpartition(weights, surplus)
-            light, weights = rows.take(order[:surplus], axis=0), weights[order[:surplus]]
-            axes = self._axes((light.T / weights) @ light, float(weights.sum()), metric)
-            self._rows = np.concatenate([axes, rows.take(order[surplus:], axis=0)])
+    def _reach(self, rows: Array) -> Array:
+        n, count = self._n, rows.shape[-2]
+        if len(self._ones) < count:
+            self._ones = np.ones(2 * count)
+        rows = np.abs(rows)
+        axes = rows[..., :n, :]
+        ellipsoid = np.sqrt(self._ones[:n] @ (axes * axes))
+        return self._ones[n:count] @ rows[..., n:, :] + ellipsoid  # type: ignore[no-any-return]
 
-    def _metric(self) -> Array:
-        if self._reduction.metric is not None:
-            return self._reduction.metric
-        widths = self.widths()
+    def _stack(self, sets: Sequence[Array]) -> None:
+        self._rows = np.zeros((len(sets), max(map(len, sets)), self._n))
+        for place, rows in zip(self._rows, sets, strict=True):
+            place[: len(rows)] = rows
+
+    def _metric(self, index: int) -> Array:
+        if (metric := self._reductions[index].metric) is not None:
+            return metric
+        widths = self._reach(self._rows[index])
         return np.diag(widths.max() / (widths + 1e-6 * widths.max() + _TINY))
 
-    def _axes(self, weighted: Array, weight: float, metric: Array) -> Array:
-        """Return the axes after adding ellipsoids, given ``sum(Q_i / w_i)`` and ``sum(w_i)``."""
-        axes = self._rows[: self._n]
-        own = float(np.linalg.norm(axes @ metric)) + _TINY
-        Q = (own + weight) * (axes.T @ axes / own + weighted)
-        Q.flat[:: self._n + 1] *= 1 + 1e-12 * self._n  # Outweighs the rounding above.
-        Q.flat[:: self._n + 1] += 1e-200
-        return np.linalg.cholesky(Q).T
+    def _fold(self) -> None:
+        self._stack([self._folded(index) for index in range(len(self._rows))])
+        self._age, self._negligible = 0, _BALL_SHARE * self._reach(self._rows).max(axis=1).min()
+
+    def _folded(self, index: int) -> Array:
+        kept, _, negligible = self._reductions[index]
+        axes, rows, metric = (
+            self._rows[index, : self._n],
+            self._rows[index, self._n :],
+            self._metric(index),
+        )
+        mapped = rows.dot(metric)
+        weights = np.sqrt((mapped * mapped).dot(np.ones(self._n))) + _TINY
+        order = weights.argsort()
+        weights = weights[order]
+        sums = weights.cumsum()
+        if (surplus := max(len(rows) - kept, int(sums.searchsorted(negligible * sums[-1])))) > 0:
+            light = rows.take(order[:surplus], axis=0)
+            axes = _enclose(axes, (light.T / weights[:surplus]) @ light, sums[surplus - 1], metric)
+        return np.concatenate([axes, rows.take(order[surplus:], axis=0)])
+
+
+def _enclose(axes: Array, weighted: Array, weight: float, metric: Array) -> Array:
+    """Add ellipsoids to the one with these axes, given their ``sum(Q_i / w_i)`` and ``sum(w_i)``.
+
+    For any weights w > 0, a sum of ellipsoids with shapes Q_i lies in the one with the shape
+    ``sum(w) * sum(Q_i / w_i)``, by the Cauchy-Schwarz inequality. A generator is a flat ellipsoid.
+    """
+    n, own = len(axes), float(np.linalg.norm(axes @ metric)) + _TINY
+    Q = (own + weight) * (axes.T @ axes / own + weighted)
+    Q.flat[:: n + 1] = Q.diagonal() * (1 + 1e-12 * n) + 1e-200  # Outweighs the rounding above.
+    return np.linalg.cholesky(Q).T
 
 
 def _powers(F: Array, limit: int) -> Array:

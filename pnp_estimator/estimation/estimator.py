@@ -1,10 +1,11 @@
 """The local state estimator: the same object in `simulate`, `replay` and the ROS node.
 
-The arithmetic is in `paper`, `filter` and `adaptive`. This file decides what may be claimed.
+The arithmetic is in `paper`, `filters` and `adaptive`. This file decides what may be claimed.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 from collections.abc import Collection, Mapping
 from types import MappingProxyType
@@ -16,9 +17,9 @@ from numpy.typing import ArrayLike
 from pnp_estimator.design.result import Design
 from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.assumptions import Assumptions, Standing
-from pnp_estimator.estimation.bank import FilterBank
+from pnp_estimator.estimation.bank import FIXED, FilterBank
 from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, Estimate
-from pnp_estimator.estimation.faults import FaultMonitor
+from pnp_estimator.estimation.faults import FaultMonitor, Finding
 from pnp_estimator.estimation.forcing import Forcing, StateEquation
 from pnp_estimator.estimation.forecast import stays_inside
 from pnp_estimator.estimation.live_bound import Directions, Enclosure
@@ -77,6 +78,7 @@ class Estimator:
     _mode: Mode
     _best: Enclosure | None  # What `estimate` says, in scaled states.
     _settled: bool
+    _examined: tuple[object, Screening, Finding] | None
     _links: UncertainLinks | None
 
     def __init__(self, design: Design, *, step: int = 0) -> None:
@@ -101,7 +103,7 @@ class Estimator:
 
     @property
     def residual_use(self) -> Array:
-        """For each output, the largest share of its allowed residual in the last 50 to 100 steps.
+        """For each output, the largest share of its allowed residual in the last 100 steps.
 
         Above 1 is a contradiction. Samples that were rejected as stated outliers do not count.
         """
@@ -130,8 +132,7 @@ class Estimator:
             Parents whose links may be made or opened at any time during this sample.
         """
         now, faults = self.estimate, self._faults
-        u, screening = self._screen(u, y, parents, uncertain)
-        finding = faults.examine(now.step, u, screening, self._mode is Mode.TRACKING)
+        u, screening, finding = self._examine(u, y, parents, uncertain)
         faults.hear(step := now.step + 1, parents)
         faults.act(now.step, finding, screening, self._mode is Mode.LOST)
         self._check.record(now.step, screening)
@@ -142,7 +143,7 @@ class Estimator:
 
         if obstacle := self._obstacle(step, forcing):
             x = self._model.deviation(now.x)
-            x = self._filters.fixed.predict(x, screening.measurement, forcing)
+            x = self._filters.predict(x, screening.measurement, forcing)
             return self._fall_back(step, x, obstacle)
         if uncertain:
             if self._links is None or self._links.names != sorted(uncertain):
@@ -151,11 +152,11 @@ class Estimator:
         if self._settled:
             inside = all(parent.share <= 1 for parent in parents.values())
             self._settled = inside and self.had_all_data and not uncertain
-        self._filters.advance(screening, forcing)
-        best = self._filters.best(X := faults.X, mix=bool(uncertain))
-        if not self._filters.revive(best, X):
+        self._filters.step(screening, forcing)
+        best = self._filters.best(faults.X, mix=bool(uncertain))
+        if not self._filters.revive(best):
             return self._fall_back(step, best[0], "the bound has grown beyond use")
-        faults.check_estimate(step, best, self._filters.fixed.size)
+        faults.check_estimate(step, best, self._filters.size)
         self._mode = Mode.TRACKING
         return self._publish(step, best, "")
 
@@ -172,8 +173,7 @@ class Estimator:
         except that an output which sees one of `output_parents` is left out without it.
         """
         now, faults, best = self.estimate, self._faults, self._best
-        u, screening = self._screen(u, y, parents, uncertain)
-        finding = faults.examine(now.step, u, screening, self._mode is Mode.TRACKING)
+        u, screening, finding = self._examine(u, y, parents, uncertain)
         alarm = faults.alarm or finding.text
         if finding.contradiction:
             X, alarm = None if finding.outside else faults.X, finding.contradiction
@@ -208,19 +208,21 @@ class Estimator:
         """
         model, s = self._model, self._model.subsystem
         x = self.estimate.x if estimate is None else vector(estimate, "estimate", model.n)
-        start = s.start_set if bound is None else zonotope.bound(bound, "bound", model.n)
+        start = s.start_set if bound is None else bound
+        if not (isinstance(start, zonotope.Zonotope) and len(start.generators) == model.n):
+            start = zonotope.bound(start, "bound", model.n)
         step = self._turn_to(step)
         self._faults.clear()
         self._settled, x, X = False, model.deviation(x), self._faults.X
         if bound is not None or s.starts_known:
             self._mode = Mode.TRACKING
-            self._filters.restart(x, x, start.generators.T / model.state_scale)
+            self._filters.start(x, x, start.generators.T / model.state_scale)
         elif X is not None:
             self._mode = Mode.FALLEN_BACK
-            self._filters.restart(x, X[0], self._faults.assumptions.X_rows)
+            self._filters.start(x, X[0], self._faults.assumptions.X_rows)
         else:
             return self._fall_back(step, x, "the data have contradicted state_bound")
-        return self._publish(step, (x, self._filters.fixed.widths), "")
+        return self._publish(step, (x, self._filters.widths[FIXED]), "")
 
     def lose_track(
         self, reason: str, *, step: int | None = None, withdraw: bool = False
@@ -250,7 +252,7 @@ class Estimator:
             raise InputError("a switch cannot change C, error_bound or operating_point", b.name)
         filters, check = self._filters, self._check
         self._faults.switch(self._load(design), old.parents.keys() - new.parents.keys())
-        self._filters.take_over(filters)
+        self._filters.go_on_from(filters)
         self._check.take_over(check)
         self._settled = False
         if self._best is not None:
@@ -263,7 +265,7 @@ class Estimator:
         """
         if self.estimate.share > 1 or self.estimate.step <= self._faults.held_until:
             return False
-        errors = self._filters.fixed.errors.generators()
+        errors = self._filters.errors.generators(FIXED)
         if design is None:
             # The set that was checked contains all later ones, for as long as the premise holds.
             self._settled = self._settled or stays_inside(errors, self._design)
@@ -277,24 +279,33 @@ class Estimator:
         self._outputs, self._dynamics = OutputEquation(model), StateEquation(model)
         usual = self._dynamics.usual
         self._filters = FilterBank(design, model, directions, usual.rows(np.ones(usual.factors)))
-        self._check = ResidualCheck(model)
-        self._links = None
+        self._check = ResidualCheck(model, directions)
+        self._links = self._examined = None
         return Assumptions(model, directions, design.model.advert.drift)
+
+    def _translate(self, delta: Array) -> None:
+        """Move the estimate by `delta`, because the state itself has jumped by just that."""
+        scaled = delta / self._model.state_scale
+        self._filters.x = self._filters.x + scaled
+        self._faults.translate(self._model.C @ scaled)
+        self._best = self._best and (self._best[0] + scaled, self._best[1])
+        self.estimate = dataclasses.replace(self.estimate, x=self.estimate.x + delta)
 
     def _turn_to(self, step: int | None) -> int:
         if step is None or step == self.estimate.step:
             return self.estimate.step
         self._faults.jump(back=step < self.estimate.step)
-        self._check = ResidualCheck(self._model)
+        self._check = ResidualCheck(self._model, self._directions)
         return step
 
-    def _screen(
+    def _examine(
         self,
         u: ArrayLike,
         y: ArrayLike,
         parents: Mapping[str, Estimate],
         uncertain: Collection[str],
-    ) -> tuple[Array, Screening]:
+    ) -> tuple[Array, Screening, Finding]:
+        """Check the arguments, then the sample. `step` reuses what `current` has found."""
         u, y, model = np.asarray(u, dtype=float), np.asarray(y, dtype=float), self._model
         if u.shape != (model.m,) or y.shape != (model.p,):
             raise InputError(
@@ -307,9 +318,14 @@ class Estimator:
         for name in uncertain:
             if name not in self._design.model.parents:
                 raise InputError("is no parent under the design in force", "uncertain", name)
-        sample = self._outputs.read(u, y, parents, uncertain)
-        filters = [] if self._mode is Mode.LOST else self._filters.running
-        return u, self._check.screen(step, sample, filters)
+        key = self.estimate, u.tobytes(), y.tobytes()
+        if self._examined is None or self._examined[0] != key or self._outputs.parents:
+            sample = self._outputs.read(u, y, parents, uncertain)
+            filters = None if self._mode is Mode.LOST else self._filters
+            screening = self._check.screen(step, sample, filters)
+            finding = self._faults.examine(step, u, screening, self._mode is Mode.TRACKING)
+            self._examined = key, screening, finding
+        return u, self._examined[1], self._examined[2]
 
     def _obstacle(self, step: int, forcing: Forcing) -> str:
         """Return why the filters cannot give the bound of `step`, if they cannot."""
@@ -328,12 +344,12 @@ class Estimator:
             self.estimate = self._claim(step, None, reason, self._faults.alarm, x)
             return self.estimate
         x = np.clip(x, X[0] - X[1][: len(x)], X[0] + X[1][: len(x)])
-        filters.restart(x, X[0], self._faults.assumptions.X_rows)
+        filters.start(x, X[0], self._faults.assumptions.X_rows)
         self._mode = Mode.FALLEN_BACK
         # A withdrawal lasts for steps on end, during which the running estimate is of more use
         # than the middle of the state bound.
         held = step <= self._faults.held_until
-        return self._publish(step, (x, filters.fixed.widths) if held else filters.best(X), reason)
+        return self._publish(step, (x, filters.widths[FIXED]) if held else filters.best(X), reason)
 
     def _publish(self, step: int, best: Enclosure, reason: str) -> Estimate:
         self._best = best

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -123,6 +124,11 @@ class FaultMonitor:
         self._previous = None
         if back:
             self.withdrawal, self.held_until = Withdrawal(), -1
+
+    def translate(self, change: Array) -> None:
+        """The state has jumped, and the scaled outputs with it, by no motion of the plant."""
+        if self._previous is not None:
+            self._previous = dataclasses.replace(self._previous, y=self._previous.y + change)
 
     def switch(self, assumptions: Assumptions, former_parents: set[str]) -> None:
         self.assumptions, self._previous = assumptions, None

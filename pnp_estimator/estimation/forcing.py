@@ -9,8 +9,8 @@ import numpy as np
 
 from pnp_estimator.estimation import allowance
 from pnp_estimator.estimation.assumptions import Trust
-from pnp_estimator.estimation.block_diagonal import block_diagonal
 from pnp_estimator.estimation.estimate import Estimate
+from pnp_estimator.estimation.linear_map import from_blocks
 from pnp_estimator.estimation.scaled import ScaledModel, ScaledParent
 from pnp_estimator.estimation.sources import UsualSources, from_parent, on_state
 from pnp_estimator.model.arrays import LARGEST, Array, Mask, peak
@@ -60,7 +60,7 @@ class StateEquation:
             [
                 model.subsystem.u0,
                 *(j.advert.x0 for j in parents),
-                *(j.advert.y0[j.used] for j in parents),
+                *(j.y0 for j in parents),
                 np.zeros(usual.factors),
             ]
         )
@@ -73,9 +73,18 @@ class StateEquation:
             ]
         )
         self._last: Array = np.zeros(len(self._origin))
-        self._C_j = block_diagonal([j.C_j for j in parents])
-        self._reach = block_diagonal([np.abs(j.C_j @ j.E) for j in parents])
         self._noise = np.concatenate([[], *(np.abs(j.V).sum(axis=1) for j in parents)])
+        shape = len(self._noise), len(self._origin)
+        self._residuals = from_blocks(
+            shape,
+            [(j.y.start, self._y.start + j.y.start, np.eye(len(j.C_j))) for j in parents]
+            + [(j.y.start, self._x.start + j.x.start, -j.C_j) for j in parents],
+        )
+        self._limits = from_blocks(
+            shape,
+            [(j.y.start, self._extent.start + j.extent.start, np.abs(j.C_j @ j.E)) for j in parents]
+            + [(0, shape[1] - 1, self._noise[:, None])],
+        )
         self._unit = allowance.unit(model)
         self._weights = self._rounding_weights()
         self._least = float(self._weights @ np.abs(self._origin / self._scale))
@@ -90,7 +99,9 @@ class StateEquation:
             extents.append(no_extent if parent is None else parent.extent)
             if no_output.size:
                 y = outputs.get(j.name)
-                readings.append(no_output if y is None else np.asarray(y)[j.used])
+                readings.append(
+                    no_output if y is None else y if j.used is None else np.asarray(y)[j.used]
+                )
         z = np.concatenate([*states, *readings, *extents, self._ones])
         size = np.abs(z)
         if peak(size) <= LARGEST:
@@ -101,16 +112,13 @@ class StateEquation:
 
     def _forcing(self, z: Array, measured: Array | None = None) -> Forcing:
         """Form the parents' residuals, and check them against the parents' own bounds."""
-        self._last, x_j = z, z[self._x]
-        rounding = self._least + self._weights.dot(np.abs(z))
-        forcing = Forcing(z[self._u], x_j, z[self._y], self.usual.rows(z[self._factors]), rounding)
-        if forcing.r_j.size:
-            forcing.r_j = forcing.r_j - self._C_j(x_j)
-            if measured is not None:
-                forcing.r_j *= measured
-            excess = np.abs(forcing.r_j) - self._reach(z[self._extent]) - self._noise
-            if peak(excess) > rounding:
-                forcing.contradiction = self._name_output(int(excess.argmax()))
+        self._last, r_j = z, self._residuals(z)
+        if measured is not None:
+            r_j *= measured
+        rounding = self._least + float(self._weights.dot(np.abs(z)))
+        forcing = Forcing(z[self._u], z[self._x], r_j, self.usual.rows(z[self._factors]), rounding)
+        if r_j.size and peak(excess := np.abs(r_j) - self._limits(z)) > rounding:
+            forcing.contradiction = self._name_output(int(excess.argmax()))
         return forcing
 
     def _stand_in(
@@ -187,7 +195,7 @@ class StateEquation:
 
     def _name_output(self, index: int) -> str:
         j = next(j for j in self._model.parents if index < j.y.stop)
-        output = np.arange(len(j.advert.C))[j.used][index - j.y.start]
+        output = index - j.y.start if j.used is None else j.used[index - j.y.start]
         return f"output {output} of {j.name} contradicts that estimator's bound"
 
     def _rounding_weights(self) -> Array:

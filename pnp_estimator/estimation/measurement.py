@@ -63,7 +63,7 @@ class OutputEquation:
             y = np.where(model.blind, model.y0, y)
         size = np.abs(y)
         if not (self._has_feedthrough or self._seen) and (not y.size or peak(size) <= LARGEST):
-            rounding += self._weights.dot(size)
+            rounding += float(self._weights.dot(size))
             return Measurement((y - model.y0) / model.output_scale, None, H, noise, rounding)
 
         measured = size <= LARGEST

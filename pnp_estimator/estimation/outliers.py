@@ -6,7 +6,6 @@ import copy
 
 import numpy as np
 
-from pnp_estimator.estimation.error_set import ErrorSet
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.subsystem import Outliers
 
@@ -31,16 +30,21 @@ class OutlierEffects:
     def copy(self) -> OutlierEffects:
         return copy.copy(self)
 
-    def advance(self, Ft: Array, newest: Array, errors: ErrorSet) -> None:
-        """Map all effects by the transpose of `Ft`, and add the rows of the newest sample's."""
+    def advance(self, Ft: Array, newest: Array) -> Array | None:
+        """Map all effects by the transpose of `Ft`, and add the rows of the newest sample's.
+
+        Returns the shape of an ellipsoid, if the error set has to take over the oldest block now.
+        """
         old, (_, p, n) = self._effects, self._effects.shape
         self._effects = effects = np.zeros_like(old)
         effects[1] = newest
         effects[2:] = old[1:-1].reshape(-1, n).dot(Ft).reshape(-1, p, n)
         self._age += 1
-        if self._age % self._block == 0:
-            errors.add_ellipsoid(self._around(effects[-self._block :]))
-            effects[-self._block :] = 0
+        if self._age % self._block:
+            return None
+        oldest = self._around(effects[-self._block :])
+        effects[-self._block :] = 0
+        return oldest
 
     def widths(self, directions: Array | None, present: Array | None = None) -> tuple[Array, Array]:
         """Return the worst reach, and the worst reach if the next sample is itself an outlier.

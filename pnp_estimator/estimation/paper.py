@@ -12,7 +12,7 @@ from pnp_estimator.model.arrays import Array
 
 
 def update(
-    model: ScaledModel, L_ii: Array, x_i: Array, u_i: Array, r_i: Array, x_j: Array, r_j: Array
+    model: ScaledModel, Lt_ii: Array, x_i: Array, u_i: Array, r_i: Array, x_j: Array, r_j: Array
 ) -> Array:
     """Return the next estimate, by the paper's equation for the estimator of subsystem i::
 
@@ -20,7 +20,10 @@ def update(
                + sum over the parents j of  A_ij x_j - delta_ij L_ij (y_j - C_j x_j)
 
     `r_i` and `r_j` are the two residuals in brackets, and are zero where an output is missing.
-    `x_j` and `r_j` stack all parents, so that one product is the sum over them.
+    `x_j` and `r_j` stack all parents, so that one product is the sum over them. `x_i`, `r_i` and
+    the transposed gain `Lt_ii` may have a first axis with one entry for each filter.
     """
     A_ii, B_i, A_ij, L_ij = model.A, model.B, model.A_ij, model.L_ij
-    return A_ii.dot(x_i) + B_i.dot(u_i) - L_ii.dot(r_i) + A_ij.dot(x_j) - L_ij.dot(r_j)
+    own = x_i.dot(A_ii.T) - (r_i[..., None, :] @ Lt_ii)[..., 0, :]
+    shared = B_i.dot(u_i) + A_ij.dot(x_j) - L_ij.dot(r_j)
+    return own + shared  # type: ignore[no-any-return]

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pnp_estimator.estimation.filter import Filter
+from pnp_estimator.estimation.live_bound import Directions
 from pnp_estimator.estimation.measurement import Measurement
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array, peak
 
-_LATELY = 50  # Steps. `use` looks back between one and two such stretches.
+if TYPE_CHECKING:
+    from pnp_estimator.estimation.filters import Filters
+
+_LATELY = 100  # Steps.
 
 
 @dataclass(slots=True, eq=False)
@@ -22,8 +25,9 @@ class Screening:
 
     sample: Measurement
     measurement: Measurement
-    residuals: list[Array]  # One for each filter.
-    use: Array  # By output: the residual as a share of the most that is allowed.
+    residuals: Array  # One row for each filter.
+    use: Array  # Each residual as a share of the most that is allowed.
+    tolerance: float = 0.0  # How far rounding may have moved a residual.
     outlier: Array | None = None  # By output: how wrong the sample may be, if it is an outlier.
     rejected: bool = False  # It is certainly one of the stated outliers.
     contradiction: str = ""
@@ -35,60 +39,50 @@ class ResidualCheck:
     That is true whenever the assumptions are, so the check gives no false alarm.
     """
 
-    def __init__(self, model: ScaledModel) -> None:
+    def __init__(self, model: ScaledModel, directions: Directions) -> None:
         self._model, self._outliers = model, model.subsystem.outliers
-        self._rejected: deque[int] = deque()
-        self._recent: Array = np.zeros(model.p)
-        self._earlier: Array = self._recent
-        self._count = 0
+        self._Ct, self._to_outputs = model.C.T.copy(), directions.outputs.T.copy()
+        self._rejected: deque[int] = deque(maxlen=self._outliers.at_most if self._outliers else 0)
+        self._uses: deque[Array] = deque([np.zeros((1, model.p))], _LATELY)
 
     @property
     def use(self) -> Array:
-        return np.maximum(self._recent, self._earlier)
+        return np.asarray(np.concatenate(self._uses).max(axis=0))
 
     def take_over(self, other: ResidualCheck) -> None:
-        self._rejected, self._recent, self._earlier = other._rejected, other._recent, other._earlier
+        self._rejected, self._uses = other._rejected, other._uses
 
-    def screen(self, step: int, measurement: Measurement, filters: Sequence[Filter]) -> Screening:
-        residuals = [each.residual(measurement) for each in filters]
-        if not (filters and self._model.p):
-            return Screening(measurement, measurement, residuals, np.zeros(self._model.p))
-        sizes, uses = [np.abs(r) for r in residuals], []
-        for each, size in zip(filters, sizes, strict=True):
-            uses.append(size / (each.reach + (measurement.noise + each.tolerance(measurement))))
-        use = uses[0]
-        for other in uses[1:]:
-            use = np.maximum(use, other)
-        screening = Screening(measurement, measurement, residuals, use)
+    def screen(self, step: int, sample: Measurement, filters: Filters | None) -> Screening:
+        if filters is None or not self._model.p:
+            nothing = np.zeros((1, self._model.p))
+            return Screening(sample, sample, nothing, nothing)
+        residuals = sample.y - filters.x.dot(self._Ct)
+        if sample.measured is not None:
+            residuals *= sample.measured
+        tolerance = filters.allowance.of_residual(filters.size, sample.rounding)
+        sizes, noise = np.abs(residuals), sample.noise + tolerance
+        use = sizes / (filters.widths.dot(self._to_outputs) + noise)
+        screening = Screening(sample, sample, residuals, use, tolerance)
         if peak(use) > 1:
-            output = int(use.argmax())
-            size = sizes[int(np.argmax([each[output] for each in uses]))][output]
-            self._fail(step, screening, output, size)
+            self._fail(step, screening, filters.allowance.of_residual(filters.size, 0.0))
         elif self._outliers is not None:
             # The outlier is y - C x - v, and the true C x is within the reach of the predicted one.
-            reaches = [
-                size + each.reach_if_outlier + each.tolerance(measurement)
-                for each, size in zip(filters, sizes, strict=True)
-            ]
-            screening.outlier = np.min(reaches, axis=0) + measurement.noise
+            reach = filters.widths_if_outlier.dot(self._to_outputs)
+            screening.outlier = (sizes + reach).min(axis=0) + noise
         return screening
 
     def record(self, step: int, screening: Screening) -> None:
         if screening.rejected:
             self._rejected.append(step)
-            if self._outliers and len(self._rejected) > self._outliers.at_most:
-                self._rejected.popleft()
-            return
-        self._count += 1
-        if self._count % _LATELY == 0:
-            self._earlier, self._recent = self._recent, screening.use
         else:
-            self._recent = np.maximum(self._recent, screening.use)
+            self._uses.append(screening.use)
 
-    def _fail(self, step: int, screening: Screening, output: int, size: float) -> None:
+    def _fail(self, step: int, screening: Screening, tolerance: float) -> None:
         model, outliers, too_many = self._model, self._outliers, ""
-        screening.measurement = screening.measurement.ignored()
-        screening.residuals = [screening.measurement.y] * len(screening.residuals)
+        worst = np.unravel_index(screening.use.argmax(), screening.use.shape)
+        output, size = int(worst[1]), abs(screening.residuals[worst])
+        screening.measurement = screening.sample.ignored()
+        screening.residuals, screening.tolerance = np.zeros_like(screening.use), tolerance
         if outliers is not None:
             screening.outlier = screening.measurement.y
             earlier = sum(step - outliers.within < other < step for other in self._rejected)
@@ -101,5 +95,5 @@ class ResidualCheck:
         screening.contradiction = (
             f"the model and its bounds cannot explain the output {s.output_names[output]} at step "
             f"{step}: it is {off:.3g}{unit} from its prediction, and they allow "
-            f"{off / screening.use[output]:.3g}{unit}{too_many}"
+            f"{off / screening.use[worst]:.3g}{unit}{too_many}"
         )

@@ -16,12 +16,13 @@ from pnp_estimator.model.local import Advert
 class ScaledParent:
     """One parent's matrices. `x`, `y` and `extent` are its places in the stacks of all parents.
 
-    `C_j`, `L_ij` and `V` are for those of the parent's outputs that the design has `used`.
+    `y0`, `C_j`, `L_ij` and `V` are for those of the parent's outputs that the design has `used`.
     """
 
     name: str
     advert: Advert
-    used: slice | NDArray[np.intp]
+    used: NDArray[np.intp] | None  # None: all.
+    y0: Array
     A_ij: Array
     C_ij: Array
     C_j: Array
@@ -76,7 +77,8 @@ class ScaledModel:
                 ScaledParent(
                     name,
                     advert,
-                    used=slice(None) if len(used) == len(advert.C) else used,
+                    used=None if len(used) == len(advert.C) else used,
+                    y0=advert.y0[used],
                     A_ij=link.A * scale / per_state,
                     C_ij=link.C * scale / per_output,
                     C_j=C_j * scale / ranges[:, None],

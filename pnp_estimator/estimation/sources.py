@@ -8,9 +8,9 @@ both parts in one row matters where a parent's error enters the state and an out
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pnp_estimator.estimation.allowance import EPS
+from pnp_estimator.estimation.linear_map import Indices, from_entries
 from pnp_estimator.estimation.scaled import ScaledModel, ScaledParent
 from pnp_estimator.model.arrays import Array
 
@@ -50,18 +50,19 @@ class UsualSources:
         acting = lengths > 0
         self._factor = np.repeat(np.arange(self.factors), counts)[acting]
         self._lengths = lengths[acting]
-        self._directions, self._direction = _merge_parallel(rows[acting] / self._lengths[:, None])
+        self._directions, direction = _merge_parallel(rows[acting] / self._lengths[:, None])
+        shape = len(self._directions), self.factors
+        self._sizes = from_entries(shape, direction, self._factor, self._lengths)
 
     def rows(self, factors: Array) -> Array:
-        sizes = np.bincount(self._direction, self._lengths * factors[self._factor])
-        return np.asarray(sizes[:, None] * self._directions)
+        return self._sizes(factors)[:, None] * self._directions
 
     def lengths(self) -> Array:
         """Return, for each factor, the summed length of the rows that it scales."""
         return np.asarray(np.bincount(self._factor, self._lengths, self.factors), dtype=float)
 
 
-def _merge_parallel(units: Array) -> tuple[Array, NDArray[np.intp]]:
+def _merge_parallel(units: Array) -> tuple[Array, Indices]:
     """Return the distinct directions among unit rows, and the index of each row's direction.
 
     A spring and a damper between the same two masses are parallel, for instance.
