@@ -14,6 +14,7 @@ from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array
 
 _LEAST_MARGIN = 1e-9
+_SETTLED = 2e-3
 _MISSING = 1e200  # The variance of an output that is not there.
 _OUTLIER_WEIGHT = 1.0
 
@@ -22,10 +23,12 @@ class AdaptiveGain:
     """Chooses the gain as if each output had a noise of at least `margin` times its range.
 
     Without that floor it would trust a noiseless model to the last digit. A possible outlier counts
-    as noise too, in proportion to how often there may be one, so a large residual gets a small gain.
+    as noise too, in proportion to how often there may be one: a large residual gets a small gain.
     """
 
     P: Array
+    Kt: Array
+    _earlier: Array
 
     def __init__(self, model: ScaledModel, margin: float) -> None:
         self._n, self._C, self._Ct = model.n, model.C, model.C.T.copy()
@@ -38,12 +41,20 @@ class AdaptiveGain:
         self._screening: Screening | None = None
 
     def restart(self, generators: Array) -> None:
-        self.P = generators.T @ generators
+        self.P = self._earlier = generators.T @ generators
+
+    def go_on_from(self, other: AdaptiveGain) -> None:
+        self.P, self._earlier = other.P, 0 * other.P
+
+    def has_settled(self) -> bool:
+        """Say whether P has stood still since this was last asked."""
+        now, before, self._earlier = self.P.diagonal(), self._earlier.diagonal(), self.P
+        return bool((np.abs(now - before) <= _SETTLED * now + _LEAST_MARGIN**2).all())
 
     def correction(self, screening: Screening) -> Array:
         """Return K' for ``K = P C' S^-1``, with ``S = C P C' + H' H``."""
         if screening is self._screening:
-            return self._Kt
+            return self.Kt
         measured, H, CP = (
             screening.measurement.measured,
             screening.measurement.H,
@@ -61,8 +72,8 @@ class AdaptiveGain:
         if measured is not None:
             self._S_inverse *= measured[:, None]
         self._screening = screening
-        self._Kt: Array = self._S_inverse.dot(CP)
-        return self._Kt
+        self.Kt = self._S_inverse.dot(CP)
+        return self.Kt
 
     def prediction(self, screening: Screening, sources: Array) -> Array:
         """Return L' for ``L = -(A P C' + G' H) S^-1``, with the sources ``[G | H]``."""

@@ -41,21 +41,21 @@ class Assumptions:
         self._model, self._directions, s = model, directions, model.subsystem
         self.allows_outliers = s.outliers is not None
         self.X: Enclosure | None = None
+        self.y_range: Enclosure | None = None  # Of C x over the state bound.
         if s.state_bound is not None:
             centre = model.deviation(s.state_centre)
             self.X_rows = s.state_bound.generators.T / model.state_scale
             rounding = directions.longest * directions.rounding(centre)
             self.X = centre, directions.of_zonotope(self.X_rows) + rounding
-            self._y_centre = model.C @ centre
-            self._y_reach = (1 + _SLACK) * directions.outputs @ self.X[1]
+            self.y_range = model.C @ centre, (1 + _SLACK) * directions.outputs @ self.X[1]
             self._inner = -peak(np.abs(centre) - self.X[1][: model.n])
         self._u_reach = None
         if s.input_bound is not None and model.m:
             self._u_centre, half_widths = s.input_centre, s.input_bound.half_widths
             self._u_reach = half_widths + _SLACK * (half_widths + np.abs(self._u_centre))
-        self._y_drift = None
+        self.y_drift: Array | None = None  # How far C x can move in a step.
         if drift is not None and model.p and not self.allows_outliers:
-            self._y_drift = (1 + _SLACK) * np.abs(model.C) @ (drift / model.state_scale)
+            self.y_drift = (1 + _SLACK) * np.abs(model.C) @ (drift / model.state_scale)
 
     def check_input(self, step: int, u: Array) -> str:
         if self._u_reach is None:
@@ -74,9 +74,9 @@ class Assumptions:
 
     def check_output(self, step: int, sample: Measurement) -> tuple[str, int]:
         """Look for an output that no state in the state bound can give. Also return its index."""
-        if self.X is None or not self._model.p:
+        if self.y_range is None or not self._model.p:
             return "", 0
-        excess = np.abs(sample.y - self._y_centre) - self._y_reach - sample.noise
+        excess = np.abs(sample.y - self.y_range[0]) - self.y_range[1] - sample.noise
         if (worst := self._worst(excess, sample.rounding, sample.measured)) is None:
             return "", 0
         name, amount = self._model.subsystem.output_names[worst[0]], self._amount(*worst)
@@ -98,9 +98,9 @@ class Assumptions:
 
     def check_rate(self, step: int, before: Measurement | None, now: Measurement) -> str:
         """Compare the samples of two steps in a row."""
-        if self._y_drift is None or before is None:
+        if self.y_drift is None or before is None:
             return ""
-        excess = np.abs(now.y - before.y) - self._y_drift - now.noise - before.noise
+        excess = np.abs(now.y - before.y) - self.y_drift - now.noise - before.noise
         rounding = now.rounding + before.rounding
         if (worst := self._worst(excess, rounding, now.measured, before.measured)) is None:
             return ""

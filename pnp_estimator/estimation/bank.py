@@ -48,7 +48,12 @@ class FilterBank(Filters):
         if design.options.adaptive and model.p:
             self._gain = AdaptiveGain(model, design.options.margin)
             self._reductions += 2 * [Reduction.for_varying_gain(model.n, len(usual_sources))]
-        self._direct = _DirectReading(model, directions)
+        self.direct = _DirectReading(model, directions)
+
+    @property
+    def is_far_behind(self) -> bool:
+        """Whether some filter's bound may be so wide that `revive` has work to do."""
+        return not self.widest <= _FAR_BEHIND
 
     def start(self, x: Array, centre: Array, generators: Array) -> None:
         """Start afresh: the state lies in the zonotope with this centre and these rows.
@@ -69,7 +74,7 @@ class FilterBank(Filters):
         self.take_over(other, picks, self._reductions)
         self._idle = other._idle
         if self._gain and other._gain:
-            self._gain.P = other._gain.P
+            self._gain.go_on_from(other._gain)
         elif self._gain:
             self._gain.restart(self.errors.generators(ADAPTIVE))
 
@@ -85,16 +90,33 @@ class FilterBank(Filters):
         if measured is not None:
             IL[FIXED, n:] *= measured[:, None]
         if gain is None:
+            self.gains: tuple[Array, Array | None] = IL, None
             self.advance(IL, screening, forcing)
             return
         IL[ADAPTIVE, n:] = gain.prediction(screening, forcing.sources)
         Ft, fresh = self.advance(IL, screening, forcing)
         gain.advance(Ft[ADAPTIVE], fresh[ADAPTIVE])
+        self.gains = IL, gain.Kt
         if len(self.x) > OPEN_LOOP:
             useful = peak(self.widths[ADAPTIVE] - self.widths[OPEN_LOOP]) > 0
             self._idle = 0 if useful else self._idle + 1
             if self._idle > _IDLE_STEPS:
                 self.take_over(self, [FIXED, ADAPTIVE], self._reductions)
+
+    def has_settled(self) -> bool:
+        """Say whether the latest `gains`, ``[I L]'`` and K', may stay. That is decided at folds."""
+        if not self.errors.fold_is_due:
+            return False
+        still = self._gain is None or self._gain.has_settled()
+        same = len(self.gains[0]) == len(self.x) and not (len(self.x) > OPEN_LOOP and self._idle)
+        return still and same and not self.is_far_behind
+
+    def corrected_widths(self) -> Array:
+        """Return the widths of ``(I - K C) e`` under the latest gain, if there is one."""
+        if (Kt := self.gains[1]) is None:
+            return np.zeros(0)
+        mapped, along = self._directions.identity - self._model.C.T.dot(Kt), self._directions.matrix
+        return self.errors.widths(mapped if along is None else mapped @ along)[ADAPTIVE]  # type: ignore[no-any-return]
 
     def predict(self, x: Array, measurement: Measurement, forcing: Forcing) -> Array:
         """Return the paper's estimate that would follow `x`, and change nothing."""
@@ -107,8 +129,8 @@ class FilterBank(Filters):
     def best(self, X: Enclosure | None, *, mix: bool = False) -> Enclosure:
         """Return the narrowest enclosure. The state bound X counts where it is narrower still.
 
-        With `filter: fixed` the estimate is always the paper's, unless `mix` is set. Then the result
-        is also no wider than X in any direction.
+        With `filter: fixed` the estimate is always the paper's, unless `mix` is set. Then the
+        result is also no wider than X in any direction.
         """
         directions, x, widths = self._directions, self.x, self.widths
         best = directions.narrowest([(x[index], widths[index]) for index in range(len(x))])
@@ -120,9 +142,7 @@ class FilterBank(Filters):
         return X if mix and peak(directions.facets @ (best[1] - X[1])) > 0 else best
 
     def revive(self, best: Enclosure) -> bool:
-        """Restart from `best` each filter that has fallen far behind it. False if none is of use."""
-        if self.widest <= _FAR_BEHIND:
-            return True
+        """Restart from `best` each filter that is far behind it. False if none is of use."""
         if not (narrowest := peak(best[1])) <= _HOPELESS:
             return False
         rows = np.diag(best[1][: self._model.n])
@@ -137,8 +157,8 @@ class FilterBank(Filters):
         enclosures = [predicted]
         if self._gain:
             enclosures.append(self._corrected(self._gain.correction(screening), screening))
-        if self._direct.exists and screening.outlier is None:
-            enclosures.append(self._direct.read(screening.measurement, screening.tolerance))
+        if self.direct.exists and screening.outlier is None:
+            enclosures.append(self.direct.read(screening.measurement, screening.tolerance))
         return self._directions.narrowest(enclosures)
 
     def _corrected(self, Kt: Array, screening: Screening) -> Enclosure:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.arrays import Array, peak
 
-_FOLD_EVERY = 32
+FOLD_EVERY = 32
 _MAX_KEPT = 8192
 _MAX_POWERS = 4096
 _MAX_TABLE = 1 << 22
-_BALL_SHARE = 1e-6  # Of the narrowest set.
+_BALL_SHARE = 1e-6  # Of the heaviest generator.
 _TINY = 1e-100
 
 
@@ -53,11 +53,13 @@ class Reduction(NamedTuple):
 class ErrorSets:
     """For each filter, the sum of an ellipsoid, a zonotope and a small ball for the rounding.
 
-    A set is kept as rows: the n axes of the ellipsoid, then the generators. Each step maps it exactly
-    and adds that step's generators. From time to time those that matter least are folded into the
-    ellipsoid, which can only enlarge the set. The ball grows by a norm of the map, and turns into
-    generators before that could matter.
+    A set is kept as rows: the n axes of the ellipsoid, then the generators. Each step maps it
+    exactly and adds that step's generators. From time to time those that matter least are folded
+    into the ellipsoid, which can only enlarge the set. The ball grows by a norm of the map, and
+    turns into generators before that could matter.
     """
+
+    _rows: Array
 
     def __init__(self, generators: Sequence[Array], reductions: Sequence[Reduction]) -> None:
         self._reductions, self._n = reductions, generators[0].shape[1]
@@ -76,11 +78,17 @@ class ErrorSets:
         sets[index] = np.vstack([0 * self._cube, generators])
         self._stack(sets)
 
-    def advance(self, Ft: Array, fresh: Array, rounding: float, growth: float) -> None:
-        """Map by the transposes `Ft`, whose 2-norms are at most `growth`. Then add rows and a ball."""
-        if self._age >= _FOLD_EVERY or self._rows.shape[1] > 2 * _MAX_KEPT:
-            self._fold()
-        self._age, self.ball = self._age + 1, growth * self.ball + rounding
+    @property
+    def fold_is_due(self) -> bool:
+        return self._age >= FOLD_EVERY or self._rows.shape[1] > 2 * _MAX_KEPT
+
+    def advance(
+        self, Ft: Array, fresh: Array, rounding: float, growth: float, steps: int = 1
+    ) -> None:
+        """Map by the transposes `Ft`, of 2-norms up to `growth`. Then add rows and a ball."""
+        if self.fold_is_due:
+            self.fold()
+        self._age, self.ball = self._age + steps, growth * self.ball + rounding
         sets, old, n = self._rows.shape
         new, settle = old + fresh.shape[1], self.ball * growth > self._negligible
         rows = np.empty((sets, new + n * settle, n))
@@ -90,10 +98,17 @@ class ErrorSets:
             rows[:, new:], self.ball = self.ball * self._cube, 0.0
         self._rows = rows
 
+    def fold(self) -> None:
+        """Fold the lightest generators of each set into its ellipsoid, and leave no ball."""
+        folded = [self._folded(index) for index in range(len(self._rows))]
+        self._stack([rows for rows, _ in folded])
+        self._age, self.ball = 0, 0.0
+        self._negligible = _BALL_SHARE * min(size for _, size in folded)
+
     def widths(self, directions: Array | None = None) -> Array:
         """Return how far each set reaches along each column of `directions`, or each state."""
         if directions is None:
-            return self._reach(self._rows) + self.ball
+            return self._reach(self._rows.copy()) + self.ball
         return self._reach(self._rows @ directions) + self.ball * np.abs(directions).sum(axis=0)
 
     def widths_of(self, index: int, directions: Array) -> Array:
@@ -111,10 +126,11 @@ class ErrorSets:
         axes[:] = _enclose(axes, Q / weight, weight, metric)
 
     def _reach(self, rows: Array) -> Array:
+        """Takes the rows' components along the directions, and overwrites them."""
         n, count = self._n, rows.shape[-2]
         if len(self._ones) < count:
             self._ones = np.ones(2 * count)
-        rows = np.abs(rows)
+        np.abs(rows, rows)
         axes = rows[..., :n, :]
         ellipsoid = np.sqrt(self._ones[:n] @ (axes * axes))
         return self._ones[n:count] @ rows[..., n:, :] + ellipsoid  # type: ignore[no-any-return]
@@ -127,29 +143,25 @@ class ErrorSets:
     def _metric(self, index: int) -> Array:
         if (metric := self._reductions[index].metric) is not None:
             return metric
-        widths = self._reach(self._rows[index])
-        return np.diag(widths.max() / (widths + 1e-6 * widths.max() + _TINY))
+        rows = self._rows[index]
+        widths = np.ones(len(rows)).dot(np.abs(rows))
+        return np.diag(widths.max() / (widths + (1e-6 * widths.max() + _TINY)))
 
-    def _fold(self) -> None:
-        self._stack([self._folded(index) for index in range(len(self._rows))])
-        self._age, self._negligible = 0, _BALL_SHARE * self._reach(self._rows).max(axis=1).min()
-
-    def _folded(self, index: int) -> Array:
-        kept, _, negligible = self._reductions[index]
-        axes, rows, metric = (
-            self._rows[index, : self._n],
-            self._rows[index, self._n :],
-            self._metric(index),
-        )
+    def _folded(self, index: int) -> tuple[Array, float]:
+        """Return the rows after the fold, and the length of the heaviest generator."""
+        (kept, _, negligible), metric = self._reductions[index], self._metric(index)
+        axes, rows = self._rows[index, : self._n], self._rows[index, self._n :]
+        if self.ball:
+            rows = np.concatenate([rows, self.ball * self._cube])
         mapped = rows.dot(metric)
         weights = np.sqrt((mapped * mapped).dot(np.ones(self._n))) + _TINY
         order = weights.argsort()
-        weights = weights[order]
+        weights, rows = weights[order], rows.take(order, axis=0)
         sums = weights.cumsum()
         if (surplus := max(len(rows) - kept, int(sums.searchsorted(negligible * sums[-1])))) > 0:
-            light = rows.take(order[:surplus], axis=0)
+            light = rows[:surplus]
             axes = _enclose(axes, (light.T / weights[:surplus]) @ light, sums[surplus - 1], metric)
-        return np.concatenate([axes, rows.take(order[surplus:], axis=0)])
+        return np.concatenate([axes, rows[surplus:]]), peak(np.abs(rows[-1]))
 
 
 def _enclose(axes: Array, weighted: Array, weight: float, metric: Array) -> Array:
@@ -168,7 +180,7 @@ def _powers(F: Array, limit: int) -> Array:
     """Return F^0, F^1, ... until they have died out, or as far as is safe if they grow."""
     powers, leap = np.eye(len(F))[None], F
     while 2 * len(powers) <= limit and (size := np.abs(leap).max()) < 1e6:
-        if len(powers) >= _FOLD_EVERY and size < 1e-3:
+        if len(powers) >= FOLD_EVERY and size < 1e-3:
             break
         powers, leap = np.concatenate([powers, leap @ powers]), leap @ leap
     return powers

@@ -1,12 +1,11 @@
 """The local state estimator: the same object in `simulate`, `replay` and the ROS node.
 
-The arithmetic is in `paper`, `filters` and `adaptive`. This file decides what may be claimed.
+The paper's equation is in `paper`, and `tracker` follows a sample through the checks and filters.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import enum
 from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -16,29 +15,16 @@ from numpy.typing import ArrayLike
 
 from pnp_estimator.design.result import Design
 from pnp_estimator.errors import InputError
-from pnp_estimator.estimation.assumptions import Assumptions, Standing
-from pnp_estimator.estimation.bank import FIXED, FilterBank
+from pnp_estimator.estimation.assumptions import Standing
+from pnp_estimator.estimation.bank import FIXED
 from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTENT, Estimate
-from pnp_estimator.estimation.faults import FaultMonitor, Finding
-from pnp_estimator.estimation.forcing import Forcing, StateEquation
 from pnp_estimator.estimation.forecast import stays_inside
-from pnp_estimator.estimation.live_bound import Directions, Enclosure
-from pnp_estimator.estimation.measurement import OutputEquation
-from pnp_estimator.estimation.residuals import ResidualCheck, Screening
-from pnp_estimator.estimation.scaled import ScaledModel
-from pnp_estimator.estimation.window import UncertainLinks
+from pnp_estimator.estimation.live_bound import Enclosure
+from pnp_estimator.estimation.tracker import Data, Obstacle, Tracker
 from pnp_estimator.model import zonotope
 from pnp_estimator.model.arrays import LARGEST, Array, vector
 
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
-
-
-class Mode(enum.Enum):
-    """What the published bound rests on."""
-
-    TRACKING = enum.auto()  # On the filters.
-    FALLEN_BACK = enum.auto()  # On the state bound alone.
-    LOST = enum.auto()  # On nothing: it is infinite.
 
 
 class Estimator:
@@ -58,8 +44,6 @@ class Estimator:
     ----------
     estimate : Estimate
         The latest result, from the data of the steps before its own.
-    had_all_data : bool
-        Whether nothing was missing in the latest step.
 
     Examples
     --------
@@ -74,22 +58,23 @@ class Estimator:
     """
 
     estimate: Estimate
-    had_all_data = True
-    _mode: Mode
     _best: Enclosure | None  # What `estimate` says, in scaled states.
     _settled: bool
-    _examined: tuple[object, Screening, Finding] | None
-    _links: UncertainLinks | None
 
     def __init__(self, design: Design, *, step: int = 0) -> None:
-        self._faults = FaultMonitor(self._load(design))
-        self.estimate = self._claim(step, None, "", "", self._model.x0)
+        self._tracker = Tracker(design)
+        self.estimate = self._claim(step, None, "", "", design.model.subsystem.x0)
         self.start(step=step)
+
+    @property
+    def had_all_data(self) -> bool:
+        """Whether nothing was missing in the latest step."""
+        return self._tracker.had_all_data
 
     @property
     def design(self) -> Design:
         """The design in force."""
-        return self._design
+        return self._tracker.design
 
     @property
     def known_settled(self) -> bool:
@@ -99,7 +84,7 @@ class Estimator:
     @property
     def output_parents(self) -> tuple[str, ...]:
         """The parents whose states some outputs depend on."""
-        return self._outputs.parents
+        return self._tracker.outputs.parents
 
     @property
     def residual_use(self) -> Array:
@@ -107,7 +92,7 @@ class Estimator:
 
         Above 1 is a contradiction. Samples that were rejected as stated outliers do not count.
         """
-        return self._check.use
+        return self._tracker.check.use
 
     def step(
         self,
@@ -131,34 +116,14 @@ class Estimator:
         uncertain : collection of str
             Parents whose links may be made or opened at any time during this sample.
         """
-        now, faults = self.estimate, self._faults
-        u, screening, finding = self._examine(u, y, parents, uncertain)
-        faults.hear(step := now.step + 1, parents)
-        faults.act(now.step, finding, screening, self._mode is Mode.LOST)
-        self._check.record(now.step, screening)
-        forcing = self._dynamics.read(u, parents, outputs, faults.trust)
-        if forcing.contradiction and not finding.contradiction:
-            faults.withdraw(step, forcing.contradiction)
-        self.had_all_data = forcing.complete and screening.sample.measured is None
-
-        if obstacle := self._obstacle(step, forcing):
-            x = self._model.deviation(now.x)
-            x = self._filters.predict(x, screening.measurement, forcing)
-            return self._fall_back(step, x, obstacle)
-        if uncertain:
-            if self._links is None or self._links.names != sorted(uncertain):
-                self._links = UncertainLinks(self._design, self._model, uncertain)
-            self._links.add_to(forcing, now, u, parents, faults.trust)
+        result = self._tracker.advance(self._data(u, y, parents, uncertain), outputs)
+        step = self.estimate.step + 1
+        if isinstance(result, Obstacle):
+            return self._fall_back(step, result.x, result.reason)
         if self._settled:
             inside = all(parent.share <= 1 for parent in parents.values())
-            self._settled = inside and self.had_all_data and not uncertain
-        self._filters.step(screening, forcing)
-        best = self._filters.best(faults.X, mix=bool(uncertain))
-        if not self._filters.revive(best):
-            return self._fall_back(step, best[0], "the bound has grown beyond use")
-        faults.check_estimate(step, best, self._filters.size)
-        self._mode = Mode.TRACKING
-        return self._publish(step, best, "")
+            self._settled = inside and self._tracker.had_all_data and not uncertain
+        return self._publish(step, result, "")
 
     def current(
         self,
@@ -172,20 +137,13 @@ class Estimator:
         It changes nothing, so call it before `step`, whose arguments it shares. It needs no parent,
         except that an output which sees one of `output_parents` is left out without it.
         """
-        now, faults, best = self.estimate, self._faults, self._best
-        u, screening, finding = self._examine(u, y, parents, uncertain)
-        alarm = faults.alarm or finding.text
-        if finding.contradiction:
-            X, alarm = None if finding.outside else faults.X, finding.contradiction
-            best = best and X and self._directions.around(best[0], [X])
-        elif best is not None and now.step > faults.held_until:
-            predicted = self._filters.best(None) if finding.outside else best
-            best = self._filters.corrected(predicted, screening)
+        now = self.estimate
+        best, alarm = self._tracker.correct(self._data(u, y, parents, uncertain), self._best)
         return self._claim(now.step, best, now.reason, alarm, now.x)
 
     def start(self, *, step: int = 0) -> Estimate:
         """Start afresh from the subsystem's `initial_estimate`, as a new estimator does."""
-        return self.reset(estimate=self._model.subsystem.initial_estimate, step=step)
+        return self.reset(estimate=self.design.model.subsystem.initial_estimate, step=step)
 
     def reset(
         self,
@@ -206,23 +164,20 @@ class Estimator:
         step : int, optional
             By default the present step.
         """
-        model, s = self._model, self._model.subsystem
+        tracker = self._tracker
+        model, s = tracker.model, tracker.model.subsystem
         x = self.estimate.x if estimate is None else vector(estimate, "estimate", model.n)
         start = s.start_set if bound is None else bound
         if not (isinstance(start, zonotope.Zonotope) and len(start.generators) == model.n):
             start = zonotope.bound(start, "bound", model.n)
         step = self._turn_to(step)
-        self._faults.clear()
-        self._settled, x, X = False, model.deviation(x), self._faults.X
+        tracker.faults.clear()
+        self._settled, x = False, model.deviation(x)
         if bound is not None or s.starts_known:
-            self._mode = Mode.TRACKING
-            self._filters.start(x, x, start.generators.T / model.state_scale)
-        elif X is not None:
-            self._mode = Mode.FALLEN_BACK
-            self._filters.start(x, X[0], self._faults.assumptions.X_rows)
-        else:
+            tracker.start(x, start.generators.T / model.state_scale)
+        elif not tracker.start_from_state_bound(x):
             return self._fall_back(step, x, "the data have contradicted state_bound")
-        return self._publish(step, (x, self._filters.widths[FIXED]), "")
+        return self._publish(step, (x, tracker.filters.widths[FIXED]), "")
 
     def lose_track(
         self, reason: str, *, step: int | None = None, withdraw: bool = False
@@ -240,132 +195,99 @@ class Estimator:
         """
         step = self._turn_to(step)
         if withdraw:
-            self._faults.withdraw(step, reason)
-        return self._fall_back(step, self._model.deviation(self.estimate.x), reason)
+            self._tracker.faults.withdraw(step, reason)
+        return self._fall_back(step, self._tracker.model.deviation(self.estimate.x), reason)
 
     def switch(self, design: Design) -> None:
         """Go on under another design for the same subsystem, keeping the estimate and its bound."""
-        old, new = self._design.model, design.model
-        a, b = old.subsystem, new.subsystem
+        a, b = self.design.model.subsystem, design.model.subsystem
         pairs = (a.error_bound.generators, b.error_bound.generators), (a.C, b.C), (a.x0, b.x0)
         if not all(np.array_equal(*pair) for pair in pairs):
             raise InputError("a switch cannot change C, error_bound or operating_point", b.name)
-        filters, check = self._filters, self._check
-        self._faults.switch(self._load(design), old.parents.keys() - new.parents.keys())
-        self._filters.go_on_from(filters)
-        self._check.take_over(check)
+        self._tracker = tracker = Tracker(design, self._tracker)
         self._settled = False
-        if self._best is not None:
-            self._best = self._best[0], self._directions.of_box(self._best[1][: self._model.n])
+        if self._best is not None:  # The directions along the outputs may be others.
+            self._best = self._best[0], tracker.directions.of_box(self._best[1][: tracker.model.n])
 
     def stays_inside(self, design: Design | None = None, *, step: int | None = None) -> bool:
         """Say whether the error provably stays in E from now on, also through a switch at `step`.
 
         That is, as long as no data go missing and the parents' errors stay in theirs.
         """
-        if self.estimate.share > 1 or self.estimate.step <= self._faults.held_until:
+        if self.estimate.share > 1 or self.estimate.step <= self._tracker.faults.held_until:
             return False
-        errors = self._filters.errors.generators(FIXED)
         if design is None:
             # The set that was checked contains all later ones, for as long as the premise holds.
-            self._settled = self._settled or stays_inside(errors, self._design)
+            self._settled = self._settled or stays_inside(self._tracker.paper_errors(), self.design)
             return self._settled
         steps = 0 if step is None else step - self.estimate.step
-        return stays_inside(errors, design, self._design, steps)
+        return stays_inside(self._tracker.paper_errors(), design, self.design, steps)
 
-    def _load(self, design: Design) -> Assumptions:
-        self._design, self._model = design, (model := ScaledModel(design))
-        self._directions = directions = Directions(model)
-        self._outputs, self._dynamics = OutputEquation(model), StateEquation(model)
-        usual = self._dynamics.usual
-        self._filters = FilterBank(design, model, directions, usual.rows(np.ones(usual.factors)))
-        self._check = ResidualCheck(model, directions)
-        self._links = self._examined = None
-        return Assumptions(model, directions, design.model.advert.drift)
+    def _data(
+        self,
+        u: ArrayLike,
+        y: ArrayLike,
+        parents: Mapping[str, Estimate],
+        uncertain: Collection[str],
+    ) -> Data:
+        now, model = self.estimate, self._tracker.model
+        u, y = np.asarray(u, dtype=float), np.asarray(y, dtype=float)
+        if u.shape != (model.m,) or y.shape != (model.p,):
+            raise InputError(
+                f"u and y must be lists of {model.m} and {model.p}, but are {u.shape} and {y.shape}"
+            )
+        for name, parent in parents.items():
+            if parent.step != now.step:
+                raise InputError(f"the estimate is for step {parent.step}, not {now.step}", name)
+        for name in uncertain:
+            if name not in self.design.model.parents:
+                raise InputError("is no parent under the design in force", "uncertain", name)
+        return Data(now, u, y, parents, uncertain)
 
     def _translate(self, delta: Array) -> None:
         """Move the estimate by `delta`, because the state itself has jumped by just that."""
-        scaled = delta / self._model.state_scale
-        self._filters.x = self._filters.x + scaled
-        self._faults.translate(self._model.C @ scaled)
+        self._tracker.translate(scaled := delta / self._tracker.model.state_scale)
         self._best = self._best and (self._best[0] + scaled, self._best[1])
         self.estimate = dataclasses.replace(self.estimate, x=self.estimate.x + delta)
 
     def _turn_to(self, step: int | None) -> int:
         if step is None or step == self.estimate.step:
             return self.estimate.step
-        self._faults.jump(back=step < self.estimate.step)
-        self._check = ResidualCheck(self._model, self._directions)
+        self._tracker.jump(back=step < self.estimate.step)
         return step
 
-    def _examine(
-        self,
-        u: ArrayLike,
-        y: ArrayLike,
-        parents: Mapping[str, Estimate],
-        uncertain: Collection[str],
-    ) -> tuple[Array, Screening, Finding]:
-        """Check the arguments, then the sample. `step` reuses what `current` has found."""
-        u, y, model = np.asarray(u, dtype=float), np.asarray(y, dtype=float), self._model
-        if u.shape != (model.m,) or y.shape != (model.p,):
-            raise InputError(
-                f"u and y must be lists of {model.m} and {model.p}, but are {u.shape} and {y.shape}"
-            )
-        step = self.estimate.step
-        for name, parent in parents.items():
-            if parent.step != step:
-                raise InputError(f"the estimate is for step {parent.step}, not {step}", name)
-        for name in uncertain:
-            if name not in self._design.model.parents:
-                raise InputError("is no parent under the design in force", "uncertain", name)
-        key = self.estimate, u.tobytes(), y.tobytes()
-        if self._examined is None or self._examined[0] != key or self._outputs.parents:
-            sample = self._outputs.read(u, y, parents, uncertain)
-            filters = None if self._mode is Mode.LOST else self._filters
-            screening = self._check.screen(step, sample, filters)
-            finding = self._faults.examine(step, u, screening, self._mode is Mode.TRACKING)
-            self._examined = key, screening, finding
-        return u, self._examined[1], self._examined[2]
-
-    def _obstacle(self, step: int, forcing: Forcing) -> str:
-        """Return why the filters cannot give the bound of `step`, if they cannot."""
-        if step <= self._faults.held_until:
-            return self._faults.held_for
-        if self._mode is Mode.LOST:
-            return self.estimate.reason or "it has lost track"
-        return forcing.unbounded
-
     def _fall_back(self, step: int, x: Array, reason: str) -> Estimate:
-        """Give up what the filters know. `x` is the running estimate."""
-        x, X, filters = np.where(np.abs(x) <= LARGEST, x, 0.0), self._faults.X, self._filters
-        self._settled = False
-        if X is None:
-            self._mode, self._best, x = Mode.LOST, None, self._model.absolute(x)
-            self.estimate = self._claim(step, None, reason, self._faults.alarm, x)
+        """Give up what the filters know. `x` is the running estimate, in scaled states."""
+        tracker, faults = self._tracker, self._tracker.faults
+        self._settled, x = False, np.where(np.abs(x) <= LARGEST, x, 0.0)
+        if (X := faults.X) is not None:
+            x = np.clip(x, X[0] - X[1][: len(x)], X[0] + X[1][: len(x)])
+        if not tracker.start_from_state_bound(x):
+            self._best = None
+            self.estimate = self._claim(step, None, reason, faults.alarm, tracker.model.absolute(x))
             return self.estimate
-        x = np.clip(x, X[0] - X[1][: len(x)], X[0] + X[1][: len(x)])
-        filters.start(x, X[0], self._faults.assumptions.X_rows)
-        self._mode = Mode.FALLEN_BACK
         # A withdrawal lasts for steps on end, during which the running estimate is of more use
         # than the middle of the state bound.
-        held = step <= self._faults.held_until
-        return self._publish(step, (x, filters.widths[FIXED]) if held else filters.best(X), reason)
+        if step <= faults.held_until:
+            return self._publish(step, (x, tracker.filters.widths[FIXED]), reason)
+        return self._publish(step, tracker.filters.best(X), reason)
 
     def _publish(self, step: int, best: Enclosure, reason: str) -> Estimate:
         self._best = best
-        self.estimate = self._claim(step, best, reason, self._faults.alarm, self.estimate.x)
+        self.estimate = self._claim(step, best, reason, self._tracker.faults.alarm, self.estimate.x)
         return self.estimate
 
     def _claim(
         self, step: int, best: Enclosure | None, reason: str, alarm: str, x: Array
     ) -> Estimate:
         """Without an enclosure, the estimate is the absolute `x`, and nothing is claimed of it."""
+        tracker = self._tracker
         if best is None:
-            generators = self._model.subsystem.error_bound.generators.shape[1]
+            generators = tracker.model.subsystem.error_bound.generators.shape[1]
             bound, share, extent = np.full(len(x), np.inf), np.inf, np.full(generators, np.inf)
         else:
-            x, bound, share, extent = self._directions.read(best)
-        withdrawal, trust = self._faults.withdrawal, self._faults.trust
+            x, bound, share, extent = tracker.directions.read(best)
+        withdrawal, trust = tracker.faults.withdrawal, tracker.faults.trust
         return Estimate(
             step,
             x,

@@ -46,7 +46,7 @@ class FaultMonitor:
         self.assumptions = assumptions
         self.alarm = self.held_for = self._earlier_alarm = ""
         self.held_until = -1
-        self._previous: Measurement | None = None
+        self.previous: Measurement | None = None
 
     @property
     def X(self) -> Enclosure | None:
@@ -66,7 +66,7 @@ class FaultMonitor:
             outside, output = assumptions.check_output(step, screening.sample)
         if outside and (contradiction or not tracking):
             contradiction = f"{contradiction}; {outside}" if contradiction else outside
-        too_fast = assumptions.check_rate(step, self._previous, screening.measurement)
+        too_fast = assumptions.check_rate(step, self.previous, screening.measurement)
         return Finding(contradiction, outside, output, too_fast, assumptions.check_input(step, u))
 
     def act(self, step: int, finding: Finding, screening: Screening, lost: bool) -> None:
@@ -83,7 +83,7 @@ class FaultMonitor:
             self.withdrawal.begin(step + 1)  # The children's bounds rest on it; its own does not.
         if finding.too_large:
             trust.input_bound = False
-        self._previous = None if finding.contradiction else screening.measurement
+        self.previous = None if finding.contradiction else screening.measurement
 
         self._earlier_alarm = self.alarm
         if lost or step < self.held_until:
@@ -121,17 +121,17 @@ class FaultMonitor:
 
     def jump(self, *, back: bool) -> None:
         """The next sample does not follow the last. Going `back` begins another run."""
-        self._previous = None
+        self.previous = None
         if back:
             self.withdrawal, self.held_until = Withdrawal(), -1
 
     def translate(self, change: Array) -> None:
         """The state has jumped, and the scaled outputs with it, by no motion of the plant."""
-        if self._previous is not None:
-            self._previous = dataclasses.replace(self._previous, y=self._previous.y + change)
+        if self.previous is not None:
+            self.previous = dataclasses.replace(self.previous, y=self.previous.y + change)
 
     def switch(self, assumptions: Assumptions, former_parents: set[str]) -> None:
-        self.assumptions, self._previous = assumptions, None
+        self.assumptions, self.previous = assumptions, None
         self.trust.broken_parents -= former_parents
         for name in former_parents:
             self.withdrawal.forget(name)

@@ -19,7 +19,7 @@ from pnp_estimator.model.arrays import Array, peak
 
 
 class Filters:
-    """Copies of the paper's estimator that differ only in the gain L. Each is one row of the arrays.
+    """Copies of the paper's estimator that differ only in the gain L, one to a row of the arrays.
 
     The error obeys ``e+ = (A + L C) e + sum((g + L h) d)`` over the step's sources. That holds for
     any L, so L may be chosen anew at each step.
@@ -87,15 +87,18 @@ class Filters:
         self._measure()
         return Ft, fresh
 
+    def assign(self, x: Array, widths: Array) -> None:
+        self.x, self.widths, self.widest = x, widths, peak(widths)
+        self.size = peak(np.abs(x)) + self.widest
+
     def _no_outliers_yet(self) -> OutlierEffects | None:
         model, stated = self._model, self._model.subsystem.outliers
         return OutlierEffects(stated, model.p, model.n) if stated and model.p else None
 
     def _measure(self) -> None:
         matrix = self._directions.matrix
-        self.widths = self.widths_if_outlier = self.errors.widths(matrix)
+        widths = self.errors.widths(matrix)
         if self.outliers:
             worst, others = zip(*(each.widths(matrix) for each in self.outliers), strict=True)
-            self.widths, self.widths_if_outlier = self.widths + worst, self.widths + others
-        self.widest = peak(self.widths)
-        self.size = peak(np.abs(self.x)) + self.widest
+            widths, self.widths_if_outlier = widths + worst, widths + others
+        self.assign(self.x, widths)

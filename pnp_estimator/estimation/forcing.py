@@ -72,7 +72,7 @@ class StateEquation:
                 np.ones(usual.factors),
             ]
         )
-        self._last: Array = np.zeros(len(self._origin))
+        self.last: Array = np.zeros(len(self._origin))
         self._noise = np.concatenate([[], *(np.abs(j.V).sum(axis=1) for j in parents)])
         shape = len(self._noise), len(self._origin)
         self._residuals = from_blocks(
@@ -87,11 +87,41 @@ class StateEquation:
         )
         self._unit = allowance.unit(model)
         self._weights = self._rounding_weights()
-        self._least = float(self._weights @ np.abs(self._origin / self._scale))
+        self._raw_weights = self._weights / self._scale
+        self._least = float(self._raw_weights @ np.abs(self._origin))
 
     def read(
         self, u: Array, parents: Mapping[str, Estimate], outputs: Mapping[str, Array], trust: Trust
     ) -> Forcing:
+        z = self._stack(u, parents, outputs)
+        size = np.abs(z)
+        if peak(size) <= LARGEST:
+            return self._forcing((z - self._origin) / self._scale)
+        known = size <= LARGEST
+        z = (np.where(known, z, self._origin) - self._origin) / self._scale
+        return self._stand_in(z, known, parents, trust)
+
+    def complete(
+        self, u: Array, parents: Mapping[str, Estimate], outputs: Mapping[str, Array]
+    ) -> tuple[Array, float] | None:
+        """Return z and the allowance for rounding, unless something is missing."""
+        z = self._stack(u, parents, outputs)
+        size = np.abs(z)
+        if not peak(size) <= LARGEST:
+            return None
+        self.last = (z - self._origin) / self._scale
+        return self.last, 2 * self._least + float(self._raw_weights.dot(size))
+
+    def matrices(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Return the maps from z to u, x_j, r_j, the limits of r_j, and the sources' sizes."""
+        z = np.eye(len(self._origin))
+        r_j, limits = (np.array([*map(f, z)]).T for f in (self._residuals, self._limits))
+        sizes = np.array([*map(self.usual.sizes, z[:, self._factors])]).T
+        return z[self._u], z[self._x], r_j, limits, sizes
+
+    def _stack(
+        self, u: Array, parents: Mapping[str, Estimate], outputs: Mapping[str, Array]
+    ) -> Array:
         states, readings, extents = [u], [], []
         for j, no_state, no_extent, no_output in self._absent:
             parent = parents.get(j.name)
@@ -102,17 +132,11 @@ class StateEquation:
                 readings.append(
                     no_output if y is None else y if j.used is None else np.asarray(y)[j.used]
                 )
-        z = np.concatenate([*states, *readings, *extents, self._ones])
-        size = np.abs(z)
-        if peak(size) <= LARGEST:
-            return self._forcing((z - self._origin) / self._scale)
-        known = size <= LARGEST
-        z = (np.where(known, z, self._origin) - self._origin) / self._scale
-        return self._stand_in(z, known, parents, trust)
+        return np.concatenate([*states, *readings, *extents, self._ones])
 
     def _forcing(self, z: Array, measured: Array | None = None) -> Forcing:
         """Form the parents' residuals, and check them against the parents' own bounds."""
-        self._last, r_j = z, self._residuals(z)
+        self.last, r_j = z, self._residuals(z)
         if measured is not None:
             r_j *= measured
         rounding = self._least + float(self._weights.dot(np.abs(z)))
@@ -136,7 +160,7 @@ class StateEquation:
                 z[self._u][absent] = (s.input_centre - s.u0)[absent]
                 further.append(on_state(model, model.B[:, absent] @ U.generators[absent]))
             else:
-                z[self._u][absent] = self._last[self._u][absent]
+                z[self._u][absent] = self.last[self._u][absent]
                 lack = "there is no input_bound" if U is None else "input_bound has been exceeded"
                 unbounded = f"an input is missing, and {lack}"
 
@@ -184,7 +208,7 @@ class StateEquation:
                 return errors, ""
             trust.broken_parents.add(j.name)
         if not heard:
-            x[:] = self._last[self._x][j.x]
+            x[:] = self.last[self._x][j.x]
         measured[j.y] = extent[:] = 0
         if not j.A_ij.any():  # Only some outputs see this parent, and they are left out.
             return j.E[:, :0], ""

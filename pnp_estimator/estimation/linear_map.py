@@ -28,7 +28,8 @@ def from_entries(
 
 def from_blocks(shape: tuple[int, int], blocks: Iterable[tuple[int, int, Array]]) -> LinearMap:
     """The same for blocks, each given with its first row and its first column."""
-    rows, columns, values = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+    rows, columns = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+    values: list[Array] = [np.zeros(0)]
     for row, column, block in blocks:
         i, j = block.nonzero()
         rows.append(row + i)

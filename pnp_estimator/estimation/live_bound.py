@@ -57,7 +57,9 @@ class Directions:
         """
         n, (x, widths) = len(self.identity), enclosures[0]
         for centre, others in enclosures[1:]:
-            x, widths = np.where(others[:n] < widths[:n], centre, x), np.minimum(others, widths)
+            narrower = others < widths
+            x = np.where(narrower if self.matrix is None else narrower[:n], centre, x)
+            widths = np.minimum(others, widths)
         if self.matrix is None or len(enclosures) == 1:
             return x, widths
         widths = np.minimum(self.around(x, enclosures)[1], np.abs(self._all).dot(widths[:n]))

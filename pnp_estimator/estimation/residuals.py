@@ -77,6 +77,9 @@ class ResidualCheck:
         else:
             self._uses.append(screening.use)
 
+    def record_use(self, use: Array) -> None:
+        self._uses.append(use)
+
     def _fail(self, step: int, screening: Screening, tolerance: float) -> None:
         model, outliers, too_many = self._model, self._outliers, ""
         worst = np.unravel_index(screening.use.argmax(), screening.use.shape)

@@ -50,12 +50,12 @@ class UsualSources:
         acting = lengths > 0
         self._factor = np.repeat(np.arange(self.factors), counts)[acting]
         self._lengths = lengths[acting]
-        self._directions, direction = _merge_parallel(rows[acting] / self._lengths[:, None])
-        shape = len(self._directions), self.factors
-        self._sizes = from_entries(shape, direction, self._factor, self._lengths)
+        self.directions, direction = _merge_parallel(rows[acting] / self._lengths[:, None])
+        shape = len(self.directions), self.factors
+        self.sizes = from_entries(shape, direction, self._factor, self._lengths)
 
     def rows(self, factors: Array) -> Array:
-        return self._sizes(factors)[:, None] * self._directions
+        return self.sizes(factors)[:, None] * self.directions
 
     def lengths(self) -> Array:
         """Return, for each factor, the summed length of the rows that it scales."""
