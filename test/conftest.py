@@ -13,7 +13,8 @@ limit_blas()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # A workspace from apt lacks these, which ./run installs. The tests that need one skip there.
-use_extras()
+if importlib.util.find_spec("rosbags") is None:
+    use_extras()
 NOT_FROM_APT = (
     "cvxpy",
     "rosbags",

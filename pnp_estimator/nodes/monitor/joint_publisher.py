@@ -1,4 +1,4 @@
-"""A subsystem's current estimates as sensor_msgs/JointState.
+"""The current estimates as sensor_msgs/JointState.
 
 That message has neither a bound nor a status, so its readers trust whatever comes. It therefore
 carries only estimates that are certified and whose sample is fresh, and each of those once.
@@ -6,20 +6,21 @@ carries only estimates that are certified and whose sample is fresh, and each of
 
 from __future__ import annotations
 
+import functools
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.publisher import Publisher
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 from sensor_msgs.msg import JointState
 
 from pnp_estimator import msg
 from pnp_estimator.estimation.estimate import CERTIFIED
 from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import nanoseconds, set_stamp
+from pnp_estimator.nodes.ros.runtime import Notes
 from pnp_estimator.nodes.ros.topic_executor import NotForExecutors, TopicExecutor
 from pnp_estimator.nodes.ros.topics import STREAM
 
@@ -42,60 +43,81 @@ def joint_states(member: msg.Member, estimate: msg.Estimate) -> list[JointState]
     return list(groups.values())
 
 
-class JointPublisher:
-    """Passes on an estimate whose sample was sent at most `max_age` seconds ago."""
+class _Samples:
+    """When a subsystem's samples were published. Nobody waits on them: they are read on demand."""
 
-    def __init__(
-        self,
-        node: Node,
-        topic_executor: TopicExecutor,
-        clock: RosClock,
-        publisher: Publisher,
-        member: msg.Member,
-        max_age: float,
-        note: Callable[[str], None],
-    ) -> None:
-        self._node, self._topic_executor, self._clock = node, topic_executor, clock
-        self._publisher, self._member, self._max_age, self._note = publisher, member, max_age, note
-        self._sent: OrderedDict[tuple[int, int], int] = OrderedDict()
-        # Nobody waits on the samples. They are read when an estimate has come.
-        self._samples = node.create_subscription(
+    def __init__(self, node: Node, token: str) -> None:
+        self.subscription = node.create_subscription(
             msg.Sample,
-            f"{member.token}/sample",
+            f"{token}/sample",
             lambda _: None,
             _SAMPLES,
             callback_group=NotForExecutors(),
         )
-        self._estimates = topic_executor.subscribe(
-            node, msg.Estimate, f"{member.token}/current", self._hear, STREAM
-        )
+        self.newest_step = -1
+        self._sent: OrderedDict[tuple[int, int], int] = OrderedDict()
 
-    def close(self) -> None:
-        self._node.destroy_subscription(self._samples)
-        self._topic_executor.unsubscribe(self._node, self._estimates)
+    def take_time(self, estimate: msg.Estimate) -> int | None:
+        """Return when the estimate's sample was published; None if unknown, or asked before."""
+        while taken := self.subscription.handle.take_message(msg.Sample, False):
+            sample, info = taken
+            self._sent[sample.run, sample.step] = info["source_timestamp"]
+            self.newest_step = sample.step
+            if len(self._sent) > _SAMPLES.depth:
+                self._sent.popitem(last=False)
+        return self._sent.pop((estimate.run, estimate.step), None)
 
-    def _hear(self, estimate: msg.Estimate, _: Any) -> None:
-        sent = self._sending_time(estimate)
-        fits = len(estimate.estimate) == len(self._member.error_bound)
+
+class JointPublisher:
+    """Publishes `joint_states` for all subsystems, from estimates at most `max_age` seconds old."""
+
+    def __init__(
+        self, node: Node, topic_executor: TopicExecutor, clock: RosClock, max_age: float
+    ) -> None:
+        self._node, self._topic_executor, self._clock = node, topic_executor, clock
+        self._max_age, self._sample_time, self._note = max_age, 0.0, Notes(node)
+        self._publisher = node.create_publisher(JointState, "joint_states", 100)
+        self._followed: dict[object, tuple[_Samples, Subscription]] = {}
+
+    def follow(self, topology: msg.Topology) -> None:
+        """Take estimates while someone listens: unplugged subsystems' too, to miss none of them."""
+        self._sample_time = topology.sample_time
+        members = topology.members if self._publisher.get_subscription_count() else ()
+        wanted = {_mapping(member): member for member in members if member.joint_names}
+        for key in self._followed.keys() - wanted.keys():
+            samples, estimates = self._followed.pop(key)
+            self._node.destroy_subscription(samples.subscription)
+            self._topic_executor.unsubscribe(self._node, estimates)
+        for key in wanted.keys() - self._followed.keys():
+            samples = _Samples(self._node, token := wanted[key].token)
+            hear = functools.partial(self._hear, wanted[key], samples)
+            self._followed[key] = (
+                samples,
+                self._topic_executor.subscribe(
+                    self._node, msg.Estimate, f"{token}/current", hear, STREAM
+                ),
+            )
+
+    def _hear(self, member: msg.Member, samples: _Samples, estimate: msg.Estimate, _: Any) -> None:
+        sent = samples.take_time(estimate)
+        fits = len(estimate.estimate) == len(member.error_bound)
         if sent is None or estimate.status != CERTIFIED or not fits:
             return
-        if abs(time.time_ns() - sent) > self._max_age * 1e9:
+        # A bridge that was held up publishes old samples in a burst, so steps count as well.
+        overtaken = (samples.newest_step - estimate.step) * self._sample_time
+        if max(abs(time.time_ns() - sent) / 1e9, overtaken) > self._max_age:
             self._note(
-                f"joint states of {self._member.name} are left out: their samples are older than "
-                f"joint_max_age ({self._max_age:g} s), or the computers' clocks differ by that much"
+                f"joint states of {member.name} are left out: they are older than joint_max_age "
+                f"({self._max_age:g} s), or the computers' clocks differ by that much"
             )
             return
         stamp = nanoseconds(estimate.header.stamp)
         stamp = stamp or (self._clock.now() if self._clock.simulated else sent)
-        for state in joint_states(self._member, estimate):
+        for state in joint_states(member, estimate):
             set_stamp(state.header.stamp, stamp)
             self._publisher.publish(state)
 
-    def _sending_time(self, estimate: msg.Estimate) -> int | None:
-        """Return when the estimate's sample was published; None if unknown, or asked before."""
-        while taken := self._samples.handle.take_message(msg.Sample, False):
-            sample, info = taken
-            self._sent.setdefault((sample.run, sample.step), info["source_timestamp"])
-            if len(self._sent) > _SAMPLES.depth:
-                self._sent.popitem(last=False)
-        return self._sent.pop((estimate.run, estimate.step), None)
+
+def _mapping(member: msg.Member) -> object:
+    joints = *member.joint_names, *member.joint_positions, *member.joint_velocities
+    return member.token, len(member.error_bound), joints

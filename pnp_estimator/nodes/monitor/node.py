@@ -6,7 +6,6 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
-from sensor_msgs.msg import JointState
 from visualization_msgs.msg import MarkerArray
 
 from pnp_estimator.errors import InputError
@@ -20,7 +19,7 @@ from pnp_estimator.nodes.monitor.plot_publisher import PlotPublisher
 from pnp_estimator.nodes.ros.clock import RosClock
 from pnp_estimator.nodes.ros.messages import set_stamp
 from pnp_estimator.nodes.ros.parameters import declare
-from pnp_estimator.nodes.ros.runtime import Notes, Runtime, every, serve
+from pnp_estimator.nodes.ros.runtime import Runtime, every, serve
 from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, SILENT_AFTER
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
 
@@ -44,7 +43,7 @@ class Monitor(Node):
         self._spacing = declare(
             self, "spacing", 5.0, "Metres between the masses of an array at rest.", least=1e-9
         )
-        self._max_age = declare(
+        max_age = declare(
             self, "joint_max_age", 0.1, "Seconds from a sample to its joint state, at most."
         )
         self._warning = declare(
@@ -58,15 +57,13 @@ class Monitor(Node):
             raise InputError("cannot be empty", "parameter", "frame_id")
         if max(period, diagnostic_period) > 60:
             raise InputError("marker_period and diagnostic_period can be at most 60 s", "parameter")
-        self._time, self._note = RosClock(self), Notes(self)
-        self._topic_executor = runtime.topic_executor
+        self._time = RosClock(self)
         self._listener = StatusListener(self, self._timeout)
         self._markers = Markers(frame, lifetime=2 + 2 * period)
         self._members: list[Any] = []
         self._drawing: Drawing | None = None
         self._plots: dict[tuple[str, int], PlotPublisher] = {}
-        self._joints: dict[object, JointPublisher] = {}
-        self._joint_states = self.create_publisher(JointState, "joint_states", 100)
+        self._joints = JointPublisher(self, runtime.topic_executor, self._time, max_age)
         self._pictures = self.create_publisher(MarkerArray, "markers", 5)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._draw_timer = every(self, period, lambda _: self._draw())
@@ -82,7 +79,8 @@ class Monitor(Node):
     def _attend(self) -> None:
         """Work only for those who listen."""
         self._follow(view := self._listener.view())
-        self._follow_joints(view)
+        if view.topology is not None:
+            self._joints.follow(view.topology)
         if not self._pictures.get_subscription_count():
             self._draw_timer.cancel()
         elif self._draw_timer.is_canceled():
@@ -112,27 +110,6 @@ class Monitor(Node):
         drawn = self._pictures.get_subscription_count() > 0 and is_mass_array(members)
         for plot in self._plots.values():
             plot.adjust(drawn=drawn)
-
-    def _follow_joints(self, view: NetworkStatus) -> None:
-        """Listen to unplugged subsystems too, so that a newcomer's joints move from its start."""
-        members = (m.member for m in view.members if self._joint_states.get_subscription_count())
-        wanted = {_joint_key(member): member for member in members if member.joint_names}
-        for key in self._joints.keys() - wanted.keys():
-            self._joints.pop(key).close()
-        for key in wanted.keys() - self._joints.keys():
-            self._joints[key] = JointPublisher(
-                self,
-                self._topic_executor,
-                self._time,
-                self._joint_states,
-                wanted[key],
-                self._max_age,
-                self._note,
-            )
-
-
-def _joint_key(member: Any) -> object:
-    return (*_key(member), *member.joint_names, *member.joint_positions, *member.joint_velocities)
 
 
 def _key(member: Any) -> tuple[str, int]:
