@@ -13,6 +13,7 @@ ROWS = {
     "design": "offline",
     "step": "step",
     "scale": "scale",
+    "replay": "long_log",
     "round": "rounds",
     "latency": "bridged",
     "clock": "bridged",

@@ -25,7 +25,6 @@ from pnp_estimator.nodes.startup.processes import RunOptions, network_processes,
 from pnp_estimator.recordings.log_in import read_log
 from pnp_estimator.recordings.replay import replay
 from pnp_estimator.scenario.load import load_scenario
-from support import bags
 from support.rig import DEADLINE
 
 STEP = 10**8
@@ -177,6 +176,7 @@ subsystems:
 
 
 def test_a_table_a_bag_and_the_bridge_give_the_same_estimates(plant, tmp_path):
+    bags = pytest.importorskip("support.bags", reason="needs rosbags")
     plant.network(tmp_path / "rig.yaml", WHEEL)
     samples, heard = plant.listen("wheel/sample"), plant.listen("wheel/estimate", msg.Estimate)
     rest = plant.warm_up(17_000_000_000, lambda _: heard, lambda _: {"force": 0, "joint": 1.0})
