@@ -17,11 +17,12 @@ from pathlib import Path
 from typing import Protocol
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_topic import ZSTD_MAGIC, BagTopic, unzstd, zstd_stream
+from pnp_estimator.recordings.bag_topic import LOSS, ZSTD_MAGIC, BagTopic, unzstd, zstd_stream
 from pnp_estimator.recordings.mcap_file import McapFile
 from pnp_estimator.text import FilePath
 
 _STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd?)?", re.IGNORECASE)
+_PART = re.compile(r"_([0-9]+)\.[^_]*$")
 
 
 class Storage(Protocol):
@@ -92,9 +93,15 @@ class BagFiles:
         ]
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, bytes]]:
-        for storage in self._storages.values():
+        """Yield LOSS where a part of the recording is damaged, or its numbered files skip one."""
+        before, follows_damage = None, False
+        for name, storage in self._storages.items():
+            part = int(match[1]) if (match := _PART.search(name)) else None
+            if follows_damage or (before is not None and part not in (None, before + 1)):
+                yield LOSS
             for topic, received, data in storage.messages(topics):
                 yield topic, received, unzstd(data) if data.startswith(ZSTD_MAGIC) else data
+            before, follows_damage = part, bool(storage.damage)
 
     def _open(self, file: Path) -> Storage:
         if file.suffix.lower() in (".zstd", ".zst"):

@@ -39,6 +39,10 @@ def open_bag(path: Path, wanted: Mapping[str, Wanted], sample_time: float) -> It
         yield Source(bag.signals, bag.readings(), bag.clock, bag.notes)
 
 
+def _with_notes(cause: str, notes: list[str]) -> str:
+    return f"{cause} ({' '.join(notes).rstrip('.')})" if notes else cause
+
+
 @dataclass
 class _Sensor:
     """A signal that is read from a field, with the first and last of its stamps so far."""
@@ -69,7 +73,7 @@ class _Bag:
         self.signals: list[LogSignal] = []
         self.notes: list[str] = []
         if not files.topics:
-            raise InputError(" ".join(["holds no messages.", *files.notes]).rstrip("."))
+            raise InputError(_with_notes("holds no messages", files.notes))
         for name, signals in wanted.items():
             self._assign(name, signals)
         if not self._own and not self._sensors:
@@ -82,7 +86,11 @@ class _Bag:
             self.notes.append(f"Times of receipt are taken from the bag's {CLOCK_TOPIC}.")
             messages = self._messages(CLOCK_TOPIC, *self._own, *self._sensors)
             messages = by_simulated_time(messages, self._grid.period)
+        stamp = 0
         for topic, received, message in messages:
+            if message is None:
+                yield from self._lose(topic, stamp)
+                continue
             if topic in self._own:
                 yield from self._sample(topic, message)
             for sensor in self._sensors.get(topic, ()):
@@ -97,12 +105,21 @@ class _Bag:
         self._check_sensors()
 
     def _messages(self, *topics: str) -> Iterator[Received]:
+        """A message that is lost is None. Its topic is empty if that is not known."""
         self._undecoded.clear()
         for topic, received, data in self._files.messages(set(topics)):
-            if (message := self._decode(topic, data)) is None or received > MAX_STAMP:
+            message = self._decode(topic, data) if topic and received <= MAX_STAMP else None
+            if message is None and topic:
                 self._undecoded[topic] += 1
-            else:
+            if message is not None or topic != CLOCK_TOPIC:
                 yield topic, received, message
+
+    def _lose(self, topic: str, stamp: int) -> Iterator[tuple[int, int, float]]:
+        """A held input is unknown after a message that may have changed it."""
+        for name, sensors in self._sensors.items():
+            for sensor in sensors:
+                if sensor.signal.channel.hold and topic in ("", name):
+                    yield max(stamp, int(max(sensor.last, 0))) + 1, sensor.index, math.nan
 
     def _is_simulated(self) -> bool:
         """Say whether /clock differs from the recorder's, and the stamps are not the recorder's."""
@@ -110,13 +127,14 @@ class _Bag:
         if not self._sensors or clock is None or clock.type != CLOCK_TYPE:
             return False
         self._decode.prepare(CLOCK_TOPIC)
-        if (tick := next(self._messages(CLOCK_TOPIC), None)) is None:
+        if (tick := next((m for m in self._messages(CLOCK_TOPIC) if m[0]), None)) is None:
             return False
         if abs(ahead := time_of(tick[2]) - tick[1]) <= _SAME_CLOCK:
             return False
         leads = [
             found[0] - received
             for topic, received, message in itertools.islice(self._messages(*self._sensors), _PROBE)
+            if message is not None
             for sensor in self._sensors[topic]
             if (found := sensor.read(message, 0)) is not None and found[0]
         ]
@@ -137,7 +155,8 @@ class _Bag:
             topic = signal.channel.topic or f"{ros_token(name)}/sample"
             unmapped = "" if signal.channel.topic else f", and `sensors` has none for {signal.name}"
             advice = likely(topic, self._files.topics)
-            raise InputError(f"for {name} there is no topic {topic}{unmapped}{advice}")
+            cause = f"for {name} there is no topic {topic}{unmapped}{advice}"
+            raise InputError(_with_notes(cause, self._files.notes))
         else:
             sensors = wanted.references
         for signal in sensors:
@@ -185,7 +204,7 @@ class _Bag:
         sensors = [sensor for sensor in sensors if sensor.signal.kind != "reference"]
         for s in sensors:
             if s.first > s.last:
-                cause = " ".join(["its messages have no such entry.", *self.notes]).rstrip(".")
+                cause = _with_notes("its messages have no such entry", self.notes)
                 raise InputError(f"{s.signal.name} gets no value from {s.signal.origin}: {cause}")
         if not sensors:
             return

@@ -13,6 +13,7 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.optional import require
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+LOSS = ("", 0, b"")  # Stands among the raw messages for any number of them that are lost.
 SAMPLE_TYPE = "pnp_estimator/msg/Sample"
 # For bags that hold no definitions. A test ties it to msg/Sample.msg.
 SAMPLE_DEFINITION = """std_msgs/Header header

@@ -120,11 +120,11 @@ class Log:
                     seen.add(nearest)
             if index < 0:
                 continue
-            holds = tracks[index].channel.hold and nearest <= line.last + 1
-            if holds or line.first <= nearest <= line.last + 1:
+            outside = max(line.first - nearest, nearest - line.last)
+            if outside <= 0 or (tracks[index].channel.hold and nearest <= line.last + 1):
                 tracks[index].add(stamp, value)
             else:
-                far = self.signals[index].marks_time and not line.first - 1 <= nearest <= line.last
+                far = outside > 1 and self.signals[index].marks_time
                 tallies[index].dropped[Cause.STRAY if far else Cause.OUTSIDE] += 1
         for rest in range(step, line.last + 1):
             yield rest, [track.close() for track in tracks], rest in seen

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_topic import BagTopic, unlz4, unzstd
+from pnp_estimator.recordings.bag_topic import LOSS, BagTopic, unlz4, unzstd
 
 _MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS, _DATA_END = 2, 3, 4, 5, 6, 11, 15
@@ -52,6 +52,8 @@ class McapFile:
                     yield wanted[channel], received, body[_MESSAGE_HEAD.size :]
             elif kind == _CHANNEL and (name := _texts(body, 4, 1)[0]) in topics:
                 wanted[_key(body)] = name
+            elif kind == _CHUNK:
+                yield LOSS
 
     def _topics(self, start: int) -> dict[str, BagTopic]:
         schemas, channels, used = {}, {}, set()
@@ -77,6 +79,7 @@ class McapFile:
             yield from self._records(file, self._size, nested=False)
 
     def _records(self, file: IO[bytes], end: int, *, nested: bool) -> Iterator[Record]:
+        """A chunk gives its records, and stands for itself only if it cannot be read."""
         while len(head := file.read(_RECORD.size)) == _RECORD.size:
             kind, length = _RECORD.unpack(head)
             if kind in (0, _DATA_END, _FOOTER):
@@ -84,6 +87,8 @@ class McapFile:
             body = file.read(min(length, end - file.tell()))
             if kind == _CHUNK and not nested:
                 records = self._unpacked(body, whole=len(body) == length)
+                if not records:
+                    yield kind, b""
                 yield from self._records(io.BytesIO(records), len(records), nested=True)
             elif len(body) == length:
                 yield kind, body

@@ -98,6 +98,9 @@ class _Rows:
         self._table, self._found, self._time, self._period = table, found, time, 1e9 * sample_time
         used = [index for _, column in found for index in column.cells]
         self._mark = decimal_mark(row[i] for row in table.sample for i in used if i < len(row))
+        self._front_is_free = 0 not in used and not any(
+            read_number(row[0], "") is None for row in table.sample[:3]
+        )
         self._held = {s.name: _Held(self._period) for s, _ in found if s.channel.hold}
         self._odd: dict[str, tuple[int, int, str]] = {}  # By cause: count, first line and its cell.
         self._count = 0
@@ -105,10 +108,15 @@ class _Rows:
 
     def __iter__(self) -> Iterator[tuple[int, int, float]]:
         exported = any(signal.on_topic for signal, _ in self._found)
+        held = [index for index, (signal, _) in enumerate(self._found) if signal.channel.hold]
+        before, broken = None, False
         for line, cells in self._table.rows:
             if (stamp := self._stamp(line, cells)) is None or cells is None:
+                broken = broken or cells is None or any(map(is_value, cells))
                 continue
-            marked = exported
+            if broken and before is not None:  # The row that is left out may have had a command.
+                yield from ((before + 1, index, math.nan) for index in held)
+            before, broken, marked = stamp, False, exported
             for index, (signal, column) in enumerate(self._found):
                 value = self._value(signal, column, cells, line)
                 if value is None:
@@ -131,14 +139,19 @@ class _Rows:
                 time([])
             self._leave_out("the number of cells is not that of the other rows", line)
             return None
-        is_text = not time.title and any(cells) and not any(map(is_value, cells))
-        if is_text and all(read_number(cell, "") is None for cell in cells if cell):
-            self._leave_out("there is only text", line)
+        if not time.title and self._is_remark(cells):
+            self._leave_out("there is text in place of a row", line, ", ".join(cells))
             return None
         if (stamp := time(cells)) is None and any(cells):
             kind = "a whole number from 0 up" if time.title == "step" else "a number or an ISO date"
             self._leave_out(f"{time.title} is not {kind}", line, ", ".join(cells))
         return stamp
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """Without a time, a remark shows by having only text, or by a label in front."""
+        is_text = [read_number(cell, "") is None for cell in cells if cell]
+        labelled = self._front_is_free and read_number(cells[0], "") is None
+        return labelled or (len(is_text) > 1 and all(is_text))
 
     def _value(
         self, signal: LogSignal, column: Column, cells: list[str], line: int

@@ -232,6 +232,19 @@ def test_a_command_from_long_before_is_held_and_does_not_move_the_start(tmp_path
     assert found == [(k, -5000 if k < 4 else 4, -k) for k in range(6)]
 
 
+def test_a_command_is_not_held_across_a_file_that_is_lost(tmp_path):
+    (bag := tmp_path / "bag").mkdir()
+    for part, changes in ((0, [0]), (2, [12])):
+        messages = sensors(range(5 * part, 5 * part + 5))[5:] + forces(changes)
+        (file,) = record(tmp_path / f"bag_{part}", messages).glob("*.mcap")
+        file.rename(bag / file.name)
+    found = read(bag, TEXT.replace("scale: 2", "hold: true"))
+    assert [(k, u) for k, u, _ in found if u == u] == [
+        *((k, 0) for k in range(4)),
+        *((k, 12) for k in range(12, 15)),
+    ]
+
+
 def test_references_come_beside_our_own_samples(tmp_path):
     text = TEXT.split("      u:")[0] + f"      reference: {{state: 0, {JOINTS}, scale: -1}}"
     probe = [("/joints", EPOCH, joints(k * STEP, elbow=k)) for k in (1, 3, 99)]

@@ -63,6 +63,10 @@ LAYOUTS = {
         "time: 0",
     ),
     "no time": (lines("Run 4\n,u,y", "{k},{u},{y}"), "column: u", "column: y", "time: none"),
+    "no time, and a remark": (
+        lines(",u,y", "{k},{u},{y}").replace("\n4,", "\nmean,1,2\n4,"),
+        *("column: u", "column: y", "time: none"),
+    ),
     "our own by index": (OWN, "column: 2, scale: 9", "column: 1, offset: 9", "time: 0, unit: s"),
     "our own by name": (OWN, "column: in, scale: 9", FORCE, "time: when"),
     "labview without times": (
@@ -191,6 +195,12 @@ def test_an_input_is_not_held_across_rows_that_were_lost_while_it_changed(opened
     found = {step: u for step, u, _ in values(opened(text, "column: u, hold: true", "column: y"))}
     assert np.isnan([found.get(10, np.nan), found.get(11, np.nan)]).all()
     assert [found[k] for k in (9, 12, 20, 21)] == [0, 1, 1, 1]
+
+
+def test_an_input_is_not_held_across_a_row_that_cannot_be_read(opened):
+    text = "t,u,y\n0,1,0\n0.1,,0\n0.2,,0\n0.3,2\n0.4,,0\n0.5,3,0\n0.6,,0"
+    found = values(opened(text, "column: u, hold: true", "column: y"))
+    assert [(k, u) for k, u, _ in found if u == u] == [(0, 1), (1, 1), (5, 3), (6, 3)]
 
 
 @pytest.mark.parametrize(
