@@ -37,7 +37,10 @@ class Trust:
 class Assumptions:
     """Each check returns what is broken, in words, or nothing. It changes no `Trust` itself."""
 
-    def __init__(self, model: ScaledModel, directions: Directions, drift: Array | None) -> None:
+    def __init__(
+        self, model: ScaledModel, directions: Directions, drift: Array | None, turning: list[int]
+    ) -> None:
+        self._turning = turning  # Angles whose estimates may run on into another turn.
         self._model, self._directions, s = model, directions, model.subsystem
         self.allows_outliers = s.outliers is not None
         self.X: Enclosure | None = None
@@ -87,6 +90,7 @@ class Assumptions:
         if self.X is None or size <= self._inner:
             return ""
         excess = self._directions.excess(estimate, (self.X[0], (1 + _SLACK) * self.X[1]))
+        excess[self._turning] = 0
         if not peak(excess) > 0:
             return ""
         s, index = self._model.subsystem, int(excess.argmax())

@@ -5,7 +5,6 @@ The paper's equation is in `paper`, and `tracker` follows a sample through the c
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -21,6 +20,7 @@ from pnp_estimator.estimation.estimate import CERTIFIED, CONVERGING, INCONSISTEN
 from pnp_estimator.estimation.forecast import stays_inside
 from pnp_estimator.estimation.live_bound import Enclosure
 from pnp_estimator.estimation.tracker import Data, Obstacle, Tracker
+from pnp_estimator.estimation.turns import Turns
 from pnp_estimator.model import zonotope
 from pnp_estimator.model.arrays import LARGEST, Array, vector
 
@@ -60,6 +60,7 @@ class Estimator:
     estimate: Estimate
     _best: Enclosure | None  # What `estimate` says, in scaled states.
     _settled: bool
+    _angles: Array | None = None  # The turning angles, as the step before `estimate` read them.
 
     def __init__(self, design: Design, *, step: int = 0) -> None:
         self._tracker = Tracker(design)
@@ -116,14 +117,18 @@ class Estimator:
         uncertain : collection of str
             Parents whose links may be made or opened at any time during this sample.
         """
-        result = self._tracker.advance(self._data(u, y, parents, uncertain), outputs)
+        result = self._tracker.advance(data := self._data(u, y, parents, uncertain), outputs)
         step = self.estimate.step + 1
         if isinstance(result, Obstacle):
             return self._fall_back(step, result.x, result.reason)
         if self._settled:
             inside = all(parent.share <= 1 for parent in parents.values())
             self._settled = inside and self._tracker.had_all_data and not uncertain
-        return self._publish(step, result, "")
+        if (turns := self._tracker.turns) is None:
+            return self._publish(step, result, "")
+        if turns.is_lost(result, angles := turns.read(data.y)):
+            return self._fall_back(step, result[0], "an angle may have made half a turn unseen")
+        return self._publish(step, result, "", angles)
 
     def current(
         self,
@@ -242,13 +247,15 @@ class Estimator:
         for name in uncertain:
             if name not in self.design.model.parents:
                 raise InputError("is no parent under the design in force", "uncertain", name)
+        if self._tracker.turns:
+            self._follow_turn(self._tracker.turns, y)
         return Data(now, u, y, parents, uncertain)
 
-    def _translate(self, delta: Array) -> None:
-        """Move the estimate by `delta`, because the state itself has jumped by just that."""
-        self._tracker.translate(scaled := delta / self._tracker.model.state_scale)
-        self._best = self._best and (self._best[0] + scaled, self._best[1])
-        self.estimate = dataclasses.replace(self.estimate, x=self.estimate.x + delta)
+    def _follow_turn(self, turns: Turns, y: Array) -> None:
+        """Move the filters into the turn that `y` names. What is published stays as it is."""
+        if self._best and (jump := turns.jump(self._best, turns.read(y), self._angles)).any():
+            self._tracker.translate(jump)
+            self._best = self._best[0] + jump, self._best[1]
 
     def _turn_to(self, step: int | None) -> int:
         if step is None or step == self.estimate.step:
@@ -272,8 +279,10 @@ class Estimator:
             return self._publish(step, (x, tracker.filters.widths[FIXED]), reason)
         return self._publish(step, tracker.filters.best(X), reason)
 
-    def _publish(self, step: int, best: Enclosure, reason: str) -> Estimate:
-        self._best = best
+    def _publish(
+        self, step: int, best: Enclosure, reason: str, angles: Array | None = None
+    ) -> Estimate:
+        self._best, self._angles = best, angles
         self.estimate = self._claim(step, best, reason, self._tracker.faults.alarm, self.estimate.x)
         return self.estimate
 
@@ -286,6 +295,7 @@ class Estimator:
             generators = tracker.model.subsystem.error_bound.generators.shape[1]
             bound, share, extent = np.full(len(x), np.inf), np.inf, np.full(generators, np.inf)
         else:
+            best = tracker.turns.folded(best) if tracker.turns else best
             x, bound, share, extent = tracker.directions.read(best)
         withdrawal, trust = tracker.faults.withdrawal, tracker.faults.trust
         return Estimate(

@@ -19,8 +19,10 @@ from pnp_estimator.estimation.measurement import OutputEquation
 from pnp_estimator.estimation.residuals import ResidualCheck, Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.estimation.steady import Passed, SteadyState
+from pnp_estimator.estimation.turns import Turns
 from pnp_estimator.estimation.window import UncertainLinks
 from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.signal_bounds import turning_states
 
 _NO_FINDING = Finding("", "", 0, "", "")
 
@@ -64,7 +66,9 @@ class Tracker:
         self._links: UncertainLinks | None = None
         self._steady: SteadyState | None = None
         self._examined: tuple[object, Screening | Passed, Finding] | None = None
-        assumptions = Assumptions(model, directions, design.model.advert.drift)
+        turning = turning_states(model.subsystem, design.model.continuous)
+        self.turns = Turns(turning, model, directions) if turning else None
+        assumptions = Assumptions(model, directions, design.model.advert.drift, list(turning))
         self.faults: FaultMonitor = earlier.faults if earlier else FaultMonitor(assumptions)
         if earlier is not None:
             earlier._leave_steady_state()

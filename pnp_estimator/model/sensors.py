@@ -37,10 +37,12 @@ class Channel:
     def period(self) -> float | None:
         """`wrap` in the unit of the scaled value. A full turn may be stated in the raw unit.
 
-        The roll and the yaw of a quaternion wrap without saying.
+        A rounded 2 pi stands for the exact one. Roll and yaw of a quaternion wrap without saying.
         """
         if self.wrap is None and _FULL_CIRCLE.search(self.field):
             return math.tau * abs(self.scale)
+        if self.wrap and abs(self.scale) == 1 and math.isclose(self.wrap, math.tau, rel_tol=1e-3):
+            return math.tau
         if self.wrap and math.isclose(self.wrap * abs(self.scale), math.tau, rel_tol=1e-3):
             return self.wrap * abs(self.scale)
         return self.wrap
