@@ -4,7 +4,25 @@ from __future__ import annotations
 
 
 class InputError(ValueError):
-    """Bad input. The text names the file, line and key as far as they are known, and the cause."""
+    """Bad input. The text names the file, line and key as far as they are known, and the cause.
+
+    Attributes
+    ----------
+    cause : str
+    key : tuple of str or int
+        The way to the value at fault.
+    file : str or None
+    line : int or None
+
+    Examples
+    --------
+    >>> from pnp_estimator import InputError, Subsystem
+    >>> try:
+    ...     Subsystem("tank", A=0.9, C=1, error_bound=-1)
+    ... except InputError as error:
+    ...     print(error)
+    error_bound: half-widths cannot be negative
+    """
 
     def __init__(
         self, cause: str, *key: str | int, file: str | None = None, line: int | None = None
@@ -30,7 +48,18 @@ class ModelWarning(UserWarning):
 
 
 class InfeasibleError(RuntimeError):
-    """No certified design exists for what was asked. The text says who failed and why."""
+    """No certified design was found for what was asked. The text says who failed and why.
+
+    Examples
+    --------
+    >>> from pnp_estimator import EstimatorNetwork, InfeasibleError, Network, Subsystem
+    >>> unseen = Subsystem("tank", A=2, C=[], error_bound=1)
+    >>> try:
+    ...     EstimatorNetwork(Network([unseen], sample_time=1))
+    ... except InfeasibleError as error:
+    ...     print(str(error).split(";")[0])
+    tank: the mode at 2, in x0, is undetectable
+    """
 
 
 class NetworkError(RuntimeError):

@@ -13,6 +13,10 @@ mass_array:
   error_bound: [1, 1.5]     # Displacement in m and velocity in m/s, of every mass.
   disturbance_bound: 0.015
   initial_error_bound: [1, 1.5]  # The error starts anywhere in E.
-  # Not in the paper. With these two an estimator recovers from a fault by itself.
-  state_bound: [30, 10]
+  # The rest is not in the paper. With these bounds an estimator recovers from a fault by itself,
+  # and also covers the array that moves in continuous time.
+  state_bound: [40, 10]
+  # In m/s and m/s^2. Random disturbances keep to this; one in tune with the array could reach
+  # 5.7 m/s. masses16_physical allows for that, but the paper's design then needs parents' outputs.
+  rate_bound: [3, 3.2]
   input_bound: 0.1          # Every force is 0.1 sin(k).

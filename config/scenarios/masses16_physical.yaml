@@ -4,9 +4,9 @@ format: 1
 title: 16 masses, physical
 mass_array:
   noise_bound: [0.001, 0.002]  # Displacement in m and velocity in m/s.
-  rate_bound: [3, 3.5]         # Of displacement in m/s and of velocity in m/s^2.
+  rate_bound: [6, 4.5]         # Of displacement in m/s and of velocity in m/s^2.
   initial_error_bound: [1, 1.5]
-  state_bound: [30, 10]
+  state_bound: [40, 10]
   input_bound: 0.1
 simulation:
   physical: true

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+import numpy as np
+
 from pnp_estimator.cli.common import add_design_options, add_scenario, scenario_of
 from pnp_estimator.cli.summary import print_caveat, print_verdicts
 from pnp_estimator.cli.terminal import progress, say
@@ -11,6 +13,7 @@ from pnp_estimator.design.explain import in_lines
 from pnp_estimator.design.json_format import design_json
 from pnp_estimator.design.network import design_network
 from pnp_estimator.estimation.network import cold_start_steps
+from pnp_estimator.model.names import listed
 
 EXAMPLE = "design masses16 --method lq --parent-outputs off --json"
 
@@ -36,6 +39,11 @@ def run(args: argparse.Namespace) -> int:
             spectral_radius={name: f"{d.certificate.radius:.4g}" for name, d in designs.items()},
             cold_start={name: "long" if k is None else f"{k} steps" for name, k in starts.items()},
         )
+        for name, design in designs.items():
+            s = design.model.subsystem
+            for j, link in design.model.parents.items():
+                if seeing := [s.output_names[i] for i in np.flatnonzero(link.C.any(axis=1))]:
+                    say(f"{name} measures {listed(seeing)} against its parent {j}.")
         for name, design in designs.items():
             if design.reason:
                 say(in_lines(name, design.reason))

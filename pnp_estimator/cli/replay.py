@@ -39,7 +39,9 @@ def run(args: argparse.Namespace) -> int:
         rows = itertools.chain([next(log)], log)
     status = run_offline(
         scenario,
-        lambda advance: replay(scenario, rows, progress=advance, current=args.current),
+        lambda advance: replay(
+            scenario, rows, progress=advance, current=args.current or bool(args.report)
+        ),
         None,
         out=args.out,
         report=args.report,

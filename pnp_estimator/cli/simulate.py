@@ -29,7 +29,9 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args, args.out, args.log, args.report)
     return run_offline(
         scenario,
-        lambda advance: simulate(scenario, progress=advance, current=args.current),
+        lambda advance: simulate(
+            scenario, progress=advance, current=args.current or bool(args.report)
+        ),
         scenario.simulation.steps,
         out=args.out,
         report=args.report,

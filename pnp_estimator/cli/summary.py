@@ -12,6 +12,7 @@ from pnp_estimator.cli.terminal import say, table
 from pnp_estimator.design.result import Verdict
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
 from pnp_estimator.estimation.frame import Frame
+from pnp_estimator.model.names import listed
 from pnp_estimator.model.network import Network
 from pnp_estimator.model.notes import likely_mistakes, notes
 from pnp_estimator.rounding import at_most
@@ -32,6 +33,9 @@ def print_verdicts(verdicts: Iterable[Verdict], **columns: dict[str, str]) -> No
             for v in verdicts
         ),
     )
+    if names := [v.name for v in verdicts if v.feasible and max(v.beta, v.gamma) >= 1]:
+        say(f"{listed(names)}: certified all the same, since usage is below 1.")
+        say("beta and gamma are the paper's coarser tests, which only the method lq has to pass.")
 
 
 def print_caveat(network: Network) -> None:
@@ -45,8 +49,10 @@ def print_caveat(network: Network) -> None:
 class _Record:
     steps: int = 0
     certified: int = 0
+    starting: int = 0  # The steps before the first certified one.
     inconsistent: int = 0
     broken: int = 0
+    lapse: str = ""  # When and why a later step was first not certified.
     worst: float = 0.0  # The largest error, against its own bound.
     share: float = 0.0
 
@@ -68,11 +74,19 @@ class Tally:
             record = self._records.get(name) or self._records.setdefault(name, _Record())
             record.steps += 1
             record.certified += estimate.status == CERTIFIED
+            if estimate.status not in (CERTIFIED, INCONSISTENT):
+                if not record.certified:
+                    record.starting += 1
+                elif not record.lapse:
+                    why = estimate.reason or "the bound was true, but wider than E"
+                    record.lapse = f"first at step {frame.step}: {why}"
             record.inconsistent += estimate.status == INCONSISTENT
             record.share = estimate.share
             if (truth := frame.truth.get(name)) is not None and estimate.share < np.inf:
                 self._has_truth, error = True, np.abs(truth - estimate.x)
-                record.broken += not (error <= estimate.bound).all()
+                current = frame.current.get(name, estimate)
+                held = (error <= estimate.bound) & (np.abs(truth - current.x) <= current.bound)
+                record.broken += not held.all()
                 ratios = error / np.maximum(estimate.bound, 1e-300)
                 record.worst = max(record.worst, float(ratios.max()))
 
@@ -84,7 +98,11 @@ class Tally:
         ]
         columns = slice(None if self._has_truth else -1)
         table(header[columns], (row[columns] for row in rows))
+        if starts := [f"{name} ({r.starting})" for name, r in self._records.items() if r.starting]:
+            say(f"Steps not certified at the start, with a bound wider than E: {listed(starts)}.")
         for name, record in self._records.items():
+            if later := record.steps - record.certified - record.starting - record.inconsistent:
+                say(f"{name}: not certified at {later} later steps, {record.lapse}.")
             if record.broken:
                 say(f"{name}: the error left its bound at {record.broken} steps.")
             if record.inconsistent:

@@ -78,8 +78,10 @@ class _Tour:
                 advance()
         collector.await_start(_PATIENCE)
         say()
-        say("Each estimator has designed its gain from its own model and its parents' adverts.")
-        say("usage is the share of its error bound E that the error can take at worst.")
+        say("Each estimator has designed its gain from its own model and the bounds of its")
+        say("parents, the groups that pull on it. E is the set that its error is to stay in.")
+        say("usage is the share of E that the error can take at worst; below 1, it is certified.")
+        say("beta and gamma are the paper's coarser tests of the same, and may lie above 1.")
         print_verdicts(member.design for member in client.manager(0).members if member.plugged)
         collector.run_until(-1)
         self._act(0, "The plant runs.")
@@ -91,7 +93,7 @@ class _Tour:
         say("A sixth, s6, would be content with a far looser estimate. Its neighbours rely on it.")
         refused = self._change(srv.PlugIn, "plug_in", "s6")
         say()
-        say("Now s3 is clamped in place and leaves. Its neighbours need no new design.")
+        say("Now s3 is clamped in place and leaves. Its neighbours need no other gains.")
         unplugged = self._change(srv.Unplug, "unplug", "s3")
         return plugged.changed and not refused.accepted and unplugged.changed
 

@@ -14,10 +14,33 @@ from pnp_estimator.model.zonotope import Zonotope, merged
 def invariant_set(design: Design) -> Zonotope:
     """Return S, in the user's units: an error that starts in S stays there, and S lies inside E.
 
+    Parameters
+    ----------
+    design : Design
+
+    Returns
+    -------
+    Zonotope
+        With n rows of generators.
+
+    Raises
+    ------
+    InfeasibleError
+        If the design is not feasible.
+
+    Notes
+    -----
     The set V that drives the error is often flat, and then no power of A maps it into a multiple
     of itself. So V is padded with a small box B, and S is the sum of ``A^k (V + B)`` for k below
     the first s with ``A^s (V + B)`` inside B. Then ``A S + V`` lies in S term by term. B is sized
     to add at most 1 % of E, and at most half of the room that `usage` leaves.
+
+    Examples
+    --------
+    >>> from pnp_estimator import design_network, invariant_set, load_scenario
+    >>> design = design_network(load_scenario("quadruple_tank").network)["pump1"]
+    >>> bool((invariant_set(design).half_widths < 0.5).all())
+    True
     """
     if not design.feasible:
         raise InfeasibleError(f"{design.model.subsystem.name}: {design.reason}")

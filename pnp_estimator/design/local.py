@@ -90,14 +90,17 @@ def _search(model: LocalModel, options: DesignOptions) -> Design:
         return replace(_judge(model, no_gain, options), reason=undetectable(model, *mode))
 
     designs = []
-    for gains in _candidates(model, scaled, options):
-        designs.append(_judge(model, gains, options))
-        if options.method == "direct" and designs[-1].feasible:
+    for candidates in _candidates(model, scaled, options):
+        designs += [_judge(model, gains, options) for gains in candidates]
+        if any(design.feasible for design in designs):
             break
     return _best(designs or [_judge(model, no_gain, options)], options)
 
 
-def _candidates(model: LocalModel, scaled: ScaledModel, options: DesignOptions) -> Iterator[Gains]:
+def _candidates(
+    model: LocalModel, scaled: ScaledModel, options: DesignOptions
+) -> Iterator[list[Gains]]:
+    """Yield rounds of gains. A further round is asked for only while none has certified."""
     from pnp_estimator.design.coupling import coupling_gains
     from pnp_estimator.design.direct import direct_gains
     from pnp_estimator.design.lq import lq_candidates
@@ -106,15 +109,15 @@ def _candidates(model: LocalModel, scaled: ScaledModel, options: DesignOptions) 
     L_ij = coupling_gains(scaled, allowed, options.coupling_norm)
     decay = options.decay_rate or 1.0
     if not (scaled.C.any() or any(parent.C_ij.any() for parent in scaled.parents.values())):
-        yield scaled.gains(np.zeros(scaled.C.T.shape), {j: k.alone for j, k in L_ij.items()})
-        yield scaled.gains(np.zeros(scaled.C.T.shape), {})
+        no_gain = np.zeros(scaled.C.T.shape)
+        yield [scaled.gains(no_gain, L) for L in ({j: k.alone for j, k in L_ij.items()}, {})]
     elif options.method == "lq":
-        for L in lq_candidates(scaled, L_ij, decay):
-            yield scaled.gains(L, {j: k.at(L) for j, k in L_ij.items()})
+        for minima in lq_candidates(scaled, L_ij, decay):
+            yield [scaled.gains(L, {j: k.at(L) for j, k in L_ij.items()}) for L in minima]
     else:
         # A certified design with less margin is worth more than a refusal.
         start = None
         for margin in options.margin * np.array([1, 0.1, 0.01]):
             if found := direct_gains(scaled, L_ij, margin, decay, start):
                 start = found[0]
-                yield scaled.gains(*found)
+                yield [scaled.gains(*found)]

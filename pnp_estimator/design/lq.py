@@ -16,42 +16,47 @@ from pnp_estimator.model.arrays import Array
 
 _LOG_RANGE = 14.0
 _UNSTABLE = 50.0
+_NARROW_MISS = 0.5  # The logarithm of the smoothed max(beta, gamma).
 
 
 def lq_candidates(
     model: ScaledModel, L_ij: Mapping[str, CouplingGain], decay: float
-) -> Iterator[Array]:
-    """Yield one local minimum of max(beta, gamma) per start, with spectral radius below `decay`.
+) -> Iterator[list[Array]]:
+    """Yield local minima of max(beta, gamma) with spectral radius below `decay`, round by round.
 
-    The larger of the two is below 1 exactly where the paper's constraints hold.
+    The larger of the two is below 1 exactly where the paper's constraints hold. The first round has
+    one minimum per start. The second, for a narrow miss, goes on with a sharper maximum.
     """
     objective = _Objective(model, L_ij, decay)
     n, p = len(model.A), len(model.C)
     measured = np.abs(model.C).max(axis=0) > 0
     driven = (objective.Psi**2).sum(axis=1)
-    starts = (
+    starts = [
         np.zeros(n + p),
         np.r_[np.log(driven / max(driven.max(), 1e-300) + 1e-4), np.full(p, -6.0)],
         np.r_[np.where(measured, -6.0, 0.0), np.full(p, -6.0)],
-    )
-    for start in starts:
-        result = minimize(
-            objective,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-_LOG_RANGE, _LOG_RANGE)] * (n + p),
-            options={"maxfun": 150, "ftol": 1e-5},
-        )
-        if (solution := objective.gain(result.x)) is not None:
-            yield decay * solution[0]
+    ]
+    for objective.order, tolerance in ((16, 1e-5), (64, 1e-7)):
+        results = [
+            minimize(
+                objective,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=[(-_LOG_RANGE, _LOG_RANGE)] * (n + p),
+                options={"maxfun": 150, "ftol": tolerance},
+            )
+            for start in starts
+        ]
+        yield [decay * found[0] for r in results if (found := objective.gain(r.x)) is not None]
+        starts = [result.x for result in results if result.fun < _NARROW_MISS]
 
 
 class _Objective:
     """The logarithm of a smoothed max(beta, gamma), and its gradient in the log weights."""
 
     def __init__(self, model: ScaledModel, L_ij: Mapping[str, CouplingGain], decay: float) -> None:
-        self.model, self.decay = model, decay
+        self.model, self.decay, self.order = model, decay, 16
         n, p = len(model.A), len(model.C)
         # Blocks of columns: what each is without L_ii, and what L_ii multiplies.
         for_beta, errors, noises = [], [], []
@@ -100,9 +105,9 @@ class _Objective:
         horizon = horizon_for(A, 1e-2, len(H) * X.shape[1])
         series = Series(A, X, horizon)
         Y = (H @ series.terms).reshape(len(H), horizon, -1)
-        norms, d_rows = soft_max(np.abs(Y) @ self.member, 16)
+        norms, d_rows = soft_max(np.abs(Y) @ self.member, self.order)
         sums = norms.sum(axis=0)
-        value, (d_beta, d_gamma) = soft_max(np.array([sums[:-1].sum(), sums[-1]]), 16)
+        value, (d_beta, d_gamma) = soft_max(np.array([sums[:-1].sum(), sums[-1]]), self.order)
         d_rows *= np.append(np.full(len(sums) - 1, d_beta), d_gamma)
         d_Y = (np.sign(Y) * (d_rows @ self.member.T)).reshape(len(H), -1)
         # What is left at the horizon counts too, or slow modes would come for free.

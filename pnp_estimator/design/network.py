@@ -25,7 +25,29 @@ def design_network(
     *,
     progress: Callable[[Design], None] | None = None,
 ) -> dict[str, Design]:
-    """Design and certify every plugged subsystem. `progress` is called with each result."""
+    """Design and certify the estimator of every plugged subsystem.
+
+    Each design sees only its own subsystem and the bounds of its parents.
+
+    Parameters
+    ----------
+    network : Network
+    options : DesignOptions, optional
+    progress : callable, optional
+        Is called with each `Design` as it is done.
+
+    Returns
+    -------
+    dict of str to Design
+        Also those that are not feasible, each with its `reason`.
+
+    Examples
+    --------
+    >>> from pnp_estimator import design_network, load_scenario
+    >>> designs = design_network(load_scenario("quadruple_tank").network)
+    >>> {name: design.feasible for name, design in designs.items()}
+    {'pump1': True, 'pump2': True}
+    """
     for mistake in likely_mistakes(network):
         warnings.warn(mistake, ModelWarning, stacklevel=2)
     chosen = options or DesignOptions()

@@ -35,10 +35,34 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A discrete model with gains and their certificate.
+    """The gains of one estimator with their certificate, as `design_network` returns them.
 
-    `reason` is None if the design is feasible. Otherwise it says why not and what would help, and
-    `gains` are the best that were found. `kept_gain`: L_ii is the one from before a plug change.
+    Attributes
+    ----------
+    feasible : bool
+        Whether the certificate admits the gains.
+    reason : str or None
+        Why it does not, and what would help. The gains are then the best that were found.
+    gains : Gains
+        ``gains.L`` has the shape (n, p), and ``gains.parents[j]`` the shape (n, p_j), for each
+        parent whose output is used. The error matrix is ``A + L C``, in discrete time.
+    certificate : Certificate
+        Upper bounds: ``usage``, the share of E that the error can take, and the paper's ``beta``
+        and ``gamma``.
+    verdict : Verdict
+        The name, the reason and those figures in one record.
+    model : LocalModel
+        The subsystem and its links in discrete time.
+    kept_gain : bool
+        Whether L is the one from before a plug change.
+    options : DesignOptions
+
+    Examples
+    --------
+    >>> from pnp_estimator import design_network, load_scenario
+    >>> design = design_network(load_scenario("quadruple_tank").network)["pump1"]
+    >>> design.feasible, design.gains.L.shape, round(design.certificate.usage, 2)
+    (True, (2, 1), 0.3)
     """
 
     model: LocalModel
@@ -50,10 +74,12 @@ class Design:
 
     @property
     def feasible(self) -> bool:
+        """Whether the certificate admits the gains."""
         return self.reason is None
 
     @property
     def verdict(self) -> Verdict:
+        """What others learn of this design."""
         c, name = self.certificate, self.model.subsystem.name
         return Verdict(
             name, self.feasible, self.reason or "", c.beta, c.gamma, c.usage, self.kept_gain
@@ -62,7 +88,31 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The answer to a plug change; srv/PlugIn.srv describes the fields."""
+    """The answer to a plug change.
+
+    Attributes
+    ----------
+    name : str
+    plug_in : bool
+    accepted : bool
+    changed : bool
+        False after a refusal or a dry run, and if the network was so already.
+    message : str
+        What happened, or who refused and why. It may have several lines.
+    step : int
+        The first step at which the change is in force.
+    e_guaranteed : bool
+        Whether every error provably stays inside E throughout the switch.
+    verdicts : tuple of Verdict
+        One for each subsystem that needed a certificate.
+
+    Examples
+    --------
+    >>> from pnp_estimator import EstimatorNetwork, PlugIn, load_scenario
+    >>> outcome = EstimatorNetwork(load_scenario("platoon").network).apply(PlugIn("car3"))
+    >>> outcome.accepted, [verdict.name for verdict in outcome.verdicts]
+    (True, ['car3'])
+    """
 
     name: str
     plug_in: bool

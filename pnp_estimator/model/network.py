@@ -25,7 +25,22 @@ MAX_ENTRIES = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class PlugIn:
-    """Plug in a subsystem that the network knows, or a new one with the links to its children."""
+    """The request to connect a subsystem.
+
+    Parameters
+    ----------
+    name : str
+    subsystem : Subsystem, optional
+        Its definition, with the links from its parents. None for one that the network knows.
+    children : mapping of str to Link
+        With a definition, how it acts on the subsystems that are there.
+
+    Examples
+    --------
+    >>> from pnp_estimator import PlugIn, load_scenario
+    >>> load_scenario("platoon").network.after(PlugIn("car3")).plugged
+    ('car0', 'car1', 'car2', 'car3')
+    """
 
     name: str
     subsystem: Subsystem | None = None
@@ -34,7 +49,22 @@ class PlugIn:
 
 @dataclass(frozen=True, eq=False)
 class Unplug:
-    """Unplug a subsystem. `force` records that it is gone, whoever is left uncertified."""
+    """The request to disconnect a subsystem. The network keeps its definition.
+
+    Parameters
+    ----------
+    name : str
+    redesign : bool
+        Search for better gains for its children, although their old ones still certify.
+    force : bool
+        Record that it is gone, even if a child is left without a certificate.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Unplug, load_scenario
+    >>> load_scenario("platoon").network.after(Unplug("car2")).plugged
+    ('car0', 'car1')
+    """
 
     name: str
     redesign: bool = False
@@ -46,7 +76,27 @@ Change = PlugIn | Unplug
 
 @dataclass(frozen=True, eq=False, init=False)
 class Network:
-    """Coupled subsystems on one sample grid. A link exists while both its ends are plugged."""
+    """Coupled subsystems on one sample grid. A link exists while both its ends are plugged.
+
+    ``network[name]`` gives a subsystem. A network never changes; `after` returns another.
+
+    Parameters
+    ----------
+    subsystems : iterable of Subsystem
+    sample_time : float
+        In seconds.
+    continuous : bool
+        Whether the matrices give dx/dt rather than the next state.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Link, Network, Subsystem
+    >>> pump = Subsystem("pump", A=0.5, C=1, error_bound=1)
+    >>> tank = Subsystem("tank", A=0.9, C=1, error_bound=1, parents={"pump": Link(0.1)})
+    >>> network = Network([pump, tank], sample_time=0.2)
+    >>> list(network.parents("tank")), network.children("pump")
+    (['pump'], ('tank',))
+    """
 
     subsystems: tuple[Subsystem, ...]
     sample_time: float
@@ -105,11 +155,29 @@ class Network:
         )
 
     def parents(self, name: str) -> dict[str, Link]:
-        """Return the links from the plugged parents of `name`."""
+        """Return the links from the plugged parents of a subsystem.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        dict of str to Link
+        """
         return {j: link for j, link in self[name].parents.items() if self[j].plugged}
 
     def children(self, name: str) -> tuple[str, ...]:
-        """Return the plugged subsystems that `name` acts on when it is plugged."""
+        """Return the plugged subsystems that a subsystem acts on while it is plugged.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        tuple of str
+        """
         return tuple(i for i in self.plugged if name in self[i].parents)
 
     def local(self, name: str) -> LocalProblem:
@@ -124,7 +192,17 @@ class Network:
         )
 
     def after(self, change: Change) -> Network:
-        """Return the network with `change` made, or this very network if it is so already."""
+        """Return the network with a change made. No estimator is designed or asked.
+
+        Parameters
+        ----------
+        change : PlugIn or Unplug
+
+        Returns
+        -------
+        Network
+            This very network, if it is so already.
+        """
         check_name(change.name)
         if isinstance(change, PlugIn) and change.subsystem is not None:
             if change.subsystem.name != change.name:

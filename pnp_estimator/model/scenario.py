@@ -19,7 +19,29 @@ def _one_of(value: str, key: str, *choices: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class DesignOptions:
-    """The `design` section of a scenario file."""
+    """How gains are designed, and which filter runs: the `design` section of a scenario file.
+
+    Parameters
+    ----------
+    method : {"direct", "lq"}
+        "lq" is the paper's algorithm. "direct" optimises the gains freely, and certifies more.
+    parent_outputs : bool, optional
+        Whether estimators may use their parents' outputs. By default each link says so.
+    coupling_norm : {"frobenius", "l1"}
+        The norm of a parent's coupling that L_ij minimises.
+    margin : float
+        The unmodelled share of E, and of each output's range, that a direct gain allows for.
+    decay_rate : float, optional
+        Between 0 and 1: the factor by which errors are to shrink in each step.
+    filter : {"adaptive", "fixed"}, optional
+        "fixed" is the paper's recursion alone, and the default for "lq".
+
+    Examples
+    --------
+    >>> from pnp_estimator import DesignOptions
+    >>> DesignOptions().adaptive, DesignOptions(method="lq").adaptive
+    (True, False)
+    """
 
     method: str = "direct"
     parent_outputs: bool | None = None
@@ -50,7 +72,21 @@ class DesignOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
-    """``u(k) = offset + amplitude * sin(frequency * k + phase)``; one value, or one per input."""
+    """A simulated input, ``u(k) = u0 + offset + amplitude * sin(frequency * k + phase)``.
+
+    u0 is the input of the subsystem's operating point.
+
+    Parameters
+    ----------
+    offset, amplitude, frequency, phase : tuple of float
+        Each has one value for all inputs, or one for each. The frequency is in radians a step.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Signal, SimulationOptions
+    >>> SimulationOptions(input=Signal(amplitude=(0.1,))).input.frequency
+    (1.0,)
+    """
 
     offset: tuple[float, ...] = (0.0,)
     amplitude: tuple[float, ...] = (0.0,)
@@ -60,7 +96,33 @@ class Signal:
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationOptions:
-    """The `simulation` section of a scenario file."""
+    """How the plant is simulated: the `simulation` section of a scenario file.
+
+    Parameters
+    ----------
+    steps : int
+    seed : int
+    disturbance : {"uniform", "vertex", "none"}
+        How disturbance and noise are drawn from their bounds.
+    disturbance_scale : float
+        Above 1, the disturbance breaks its bound.
+    dropout : float
+        The chance that a measurement is missing.
+    physical : bool
+        Integrate the whole coupled plant in continuous time.
+    input : Signal
+        The input of every subsystem that has none in `inputs`.
+    inputs : mapping of str to Signal
+    initial_states : mapping of str to tuple of float
+        In absolute values. The others are drawn.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Scenario, SimulationOptions, load_scenario, simulate
+    >>> network = load_scenario("quadruple_tank").network
+    >>> len(list(simulate(Scenario(network, simulation=SimulationOptions(steps=5)))))
+    5
+    """
 
     steps: int = 1000
     seed: int = 0
@@ -86,7 +148,20 @@ class SimulationOptions:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """A change that takes effect at `step`."""
+    """One entry of a scenario's schedule.
+
+    Parameters
+    ----------
+    step : int
+        The first step at which the change is in force.
+    change : PlugIn or Unplug
+
+    Examples
+    --------
+    >>> from pnp_estimator import Event, PlugIn
+    >>> Event(200, PlugIn("car3")).change.name
+    'car3'
+    """
 
     step: int
     change: Change
@@ -94,7 +169,27 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """What a scenario file holds."""
+    """What a scenario file holds: a network, and how to design for it, simulate it and read logs.
+
+    Parameters
+    ----------
+    network : Network
+    title : str
+        For reports.
+    design : DesignOptions
+    simulation : SimulationOptions
+    schedule : tuple of Event
+        The plug changes of a simulation or a replay, in the order of their steps.
+    log : optional
+        Which column of a log holds the time, as `load_scenario` reads it.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Network, Scenario, Subsystem
+    >>> tank = Subsystem("tank", A=0.9, C=1, error_bound=1)
+    >>> Scenario(Network([tank], sample_time=0.2)).design.method
+    'direct'
+    """
 
     network: Network
     _: KW_ONLY

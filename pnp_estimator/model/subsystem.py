@@ -34,10 +34,76 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False, init=False)
 class Subsystem:
-    """``x+ = A x + B u + sum(A_ij x_j) + D w`` and ``y = C x + v``, with its bounds.
+    """One part of the plant, with the bounds on all that is unknown about it.
 
-    The arguments are the keys of a subsystem in a scenario file. Each bound is a number, a list of
-    half-widths or a Zonotope. In a continuous network the first equation gives dx/dt.
+    With n states, m inputs, p outputs and r disturbances, the model is::
+
+        x+ - x0 = A (x - x0) + B (u - u0) + sum A_ij (x_j - x0_j) + D w
+        y  - y0 = C (x - x0) + feedthrough (u - u0) + sum C_ij (x_j - x0_j) + v
+
+    In a continuous network the first line gives dx/dt. The arguments are the keys of a subsystem in
+    a scenario file. A bound is one half-width, a list of them, or a `Zonotope`.
+
+    Parameters
+    ----------
+    name : str
+        ASCII letters and digits, with single underscores between them.
+    A : array_like, shape (n, n)
+    C : array_like, shape (p, n)
+        Empty for a subsystem without sensors.
+    error_bound : bound of size n
+        E, the set that the estimation error is to stay in.
+    B : array_like, shape (n, m), optional
+    D : array_like, shape (n, r), optional
+        How the disturbance enters; the identity by default. It is not the feed-through.
+    disturbance_bound : bound of size r
+    noise_bound : bound of size p
+    initial_estimate : array_like, shape (n,), optional
+        In absolute values; x0 by default.
+    initial_error_bound : bound of size n, optional
+        Of the error at the start. Without it the start is `state_bound`, and without that E.
+    state_bound : bound of size n, or mapping, optional
+        The state never leaves it. A bound lies around x0; ``{"min": ..., "max": ...}`` is absolute.
+    rate_bound : bound of size n, optional
+        Of the state's change per second.
+    input_bound : bound of size m, or mapping, optional
+        As `state_bound`, for the input.
+    disturbance_per_step : bool
+        In a continuous network, add ``D w`` once a step instead of integrating it.
+    plugged : bool
+        False for a subsystem that is known but not yet connected.
+    parents : mapping of str to Link, optional
+        The subsystems whose states act on this one, or on its outputs.
+    state_names, state_units, output_names, output_units : list of str
+        For messages, reports and plots.
+    grid_cells : list of (int, int)
+        A row and a column for every four states, to draw them as masses.
+    sensors : optional
+        Where a rig publishes or logs u and y, as `load_scenario` reads it.
+    feedthrough : array_like, shape (p, m)
+        The D of MATLAB and python-control.
+    operating_point : mapping, optional
+        ``x``, ``u`` and ``y``. The first two are zero, and ``y`` follows from them, unless stated.
+    outliers : mapping, optional
+        Of any ``within`` samples in a row, ``at_most`` may have any y at all.
+    joints : list of mappings
+        The ``name`` of each joint for JointState, and the states of its ``position`` and
+        ``velocity``.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Subsystem
+    >>> heater = Subsystem(
+    ...     "heater",
+    ...     A=0.9,
+    ...     B=0.05,
+    ...     C=1,
+    ...     error_bound=2,
+    ...     operating_point={"x": 21},
+    ...     input_bound={"min": 0, "max": 100},
+    ... )
+    >>> heater.initial_estimate.tolist(), heater.input_bound.half_widths.tolist()
+    ([21.0], [50.0])
     """
 
     name: str

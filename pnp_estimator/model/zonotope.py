@@ -20,7 +20,22 @@ MAX_GENERATORS = 1024
 
 @dataclass(frozen=True, eq=False, init=False)
 class Zonotope:
-    """The set of all ``generators @ d`` with every ``|d[i]| <= 1``."""
+    """The set of all ``generators @ d`` with every ``|d[i]| <= 1``: a box, or a skewed one.
+
+    Parameters
+    ----------
+    generators : array_like, shape (n, count)
+        One column a generator.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Zonotope
+    >>> diamond = Zonotope([[1, 1], [1, -1]])
+    >>> diamond.half_widths.tolist(), diamond.contains([2, 0]), diamond.contains([2, 1])
+    ([2.0, 2.0], True, False)
+    >>> diamond.vertex([0, 1]).tolist()
+    [0.0, 2.0]
+    """
 
     generators: Array
 
@@ -60,7 +75,18 @@ class Zonotope:
         return normals / np.abs(normals @ G).sum(axis=1, keepdims=True) / widths
 
     def contains(self, point: ArrayLike, *, tolerance: float = 1e-7) -> bool:
-        """Say whether `point` lies in ``(1 + tolerance)`` times the set, by a linear program."""
+        """Say whether a point lies in the set, by a linear program.
+
+        Parameters
+        ----------
+        point : array_like, shape (n,)
+        tolerance : float
+            The set counts as ``1 + tolerance`` times its size.
+
+        Returns
+        -------
+        bool
+        """
         from scipy.optimize import linprog
 
         widths = self.half_widths
@@ -85,11 +111,29 @@ class Zonotope:
         return bool(result.x[-1] * (1 + tolerance) >= 1)
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """Draw a point with uniform coefficients: uniform in a box, bell-shaped in other sets."""
+        """Draw a point with uniform coefficients: uniform in a box, bell-shaped in other sets.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+
+        Returns
+        -------
+        ndarray, shape (n,)
+        """
         return self.generators @ rng.uniform(-1, 1, self.generators.shape[1])
 
     def vertex(self, direction: ArrayLike) -> Array:
-        """Return a point of the set that lies farthest along `direction`."""
+        """Return a point of the set that lies farthest along a direction.
+
+        Parameters
+        ----------
+        direction : array_like, shape (n,)
+
+        Returns
+        -------
+        ndarray, shape (n,)
+        """
         return self.generators @ np.sign(np.asarray(direction) @ self.generators)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pnp_estimator.model.arrays import Array
@@ -14,7 +16,8 @@ from pnp_estimator.report.trace import Trace
 from pnp_estimator.rounding import at_most
 
 KEY = legend(
-    ("rule estimate", "estimate"),
+    ("rule estimate", "estimate, from the earlier samples"),
+    ("rule current", "current estimate, with the step's own sample, or its bound"),
     ("rule truth", "true state, or the size of its error"),
     ("band", "live bound"),
     ("endless", "no bound"),
@@ -66,19 +69,23 @@ def _state_charts(recorder: Recorder, trace: Trace, i: int) -> tuple[Markup, Mar
 
     name, unit = shortened(s.state_names[i], 44), shortened(s.state_units[i], 16)
     label = f"{name} [{unit}]" if unit else name
-    estimate, truth = ((-series(f"-{c}"), series(c)) for c in ("estimate", "truth"))
+    estimate, current, truth = (
+        (-series(f"-{c}"), series(c)) for c in ("estimate", "current", "truth")
+    )
     lower, upper = -series("-lower"), series("upper")
     narrowest = np.nan_to_num(series("bound"), nan=np.inf, posinf=np.inf).argmin()
-    values = linear_range(*estimate, *truth, lower[narrowest], upper[narrowest])
+    values = linear_range(*estimate, *current, *truth, lower[narrowest], upper[narrowest])
     chart = Chart(label, (edges[0], edges[-1]), values)
     chart.band(edges, lower, upper, "band")
     chart.envelope(middles, *estimate, "estimate")
+    chart.envelope(middles, *current, "current")
     chart.envelope(middles, *truth, "truth")
     chart.spans(edges, series("broken") > 0, "broken wash")
     mark_changes(chart, recorder)
     limit = float(s.error_bound.half_widths[i])
     title = f"{'Error' if trace.checked else 'Bound on the error'} of {label}"
     errors = _error_chart(recorder, title, limit, *map(series, ("bound", "error", "broken")))
+    errors.line(np.repeat(edges, 2)[1:-1], np.repeat(series("current bound"), 2), "current open")
     return chart.svg(), errors.svg()
 
 
@@ -106,25 +113,16 @@ def _error_chart(
 
 def _states(trace: Trace) -> Markup:
     s = trace.subsystem
-    rows = (
-        [
-            name,
-            unit,
-            at_most(limit, 6),
-            at_most(bound),
-            at_most(error) if trace.checked else "",
-            tag("span", "broken", cls="bad") if broken > 0 else "held" if trace.checked else "",
-        ]
-        for name, unit, limit, bound, error, broken in zip(
-            s.state_names,
-            s.state_units,
-            s.error_bound.half_widths,
-            trace.bound,
-            trace.peak("error"),
-            trace.peak("broken"),
-            strict=True,
-        )
-    )
-    head = ("State", "Unit", "E", f"Bound at step {trace.last_step}", "Largest error", "Bound")
-    keep = len(head) if trace.checked else 4
-    return table(head[:keep], (row[:keep] for row in rows))
+    columns: dict[str, Sequence[str]] = {
+        "State": s.state_names,
+        "Unit": s.state_units,
+        "E": [at_most(limit, 6) for limit in s.error_bound.half_widths],
+        f"Bound at step {trace.last_step}": [at_most(bound) for bound in trace.bound],
+    }
+    if trace.current_bound is not None:
+        columns["Current bound"] = [at_most(bound) for bound in trace.current_bound]
+    if trace.checked:
+        broken = tag("span", "broken", cls="bad")
+        columns["Largest error"] = [at_most(error) for error in trace.peak("error")]
+        columns["Bound"] = [broken if flag > 0 else "held" for flag in trace.peak("broken")]
+    return table(list(columns), zip(*columns.values(), strict=True))

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pnp_estimator.estimation.estimate import CERTIFIED, INCONSISTENT
+from pnp_estimator.model.notes import likely_mistakes, start_note
 from pnp_estimator.report import details, overview
 from pnp_estimator.report.certificates import certificates, link_to
 from pnp_estimator.report.markup import Markup, table, tag, write_page
@@ -109,6 +110,10 @@ def _summary(recorder: Recorder) -> Iterator[Markup]:
     if refused := [t for t in traces if any(stage.reason for stage in t.stages)]:
         text = f"A design that is not certified was in force in {_some(refused)}."
         yield tag("p", text, cls="verdict converging")
+    for mistake in likely_mistakes(network):
+        yield tag("p", f"Warning: {mistake}.", cls="verdict converging")
+    if note := start_note([trace.subsystem for trace in traces]):
+        yield _aside(f"Note: {note}.")
     parents = {j for t in traces for stage in t.stages for j in stage.parents}
     held = [t for t in traces if t.subsystem.name in parents and t.subsystem.rate_bound is None]
     if network.continuous and held:

@@ -84,7 +84,9 @@ class Recorder:
             if design:
                 trace.follow(step, design)
             before = trace.status if name in self.plugged else ""
-            if not trace.add(step, column, estimate, frame.truth.get(name)):
+            if not trace.add(
+                step, column, estimate, frame.truth.get(name), frame.current.get(name)
+            ):
                 self._breaking.discard(name)
             elif name not in self._breaking:
                 self._breaking.add(name)

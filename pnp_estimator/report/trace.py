@@ -18,6 +18,8 @@ from pnp_estimator.report.style import COLOURS
 # Each is kept as a maximum, so the lower ends are kept negated. `broken` is 0 or 1.
 _BY_STATE = ("estimate", "-estimate", "upper", "-lower", "bound")
 _WITH_TRUTH = ("truth", "-truth", "error", "broken")
+_CURRENT = ("current", "-current", "current bound")
+_CHANNELS = _BY_STATE + _WITH_TRUTH + _CURRENT
 _OVERALL = ("share", "error share", "any broken", *COLOURS)
 _DESIGNS_KEPT = 12
 
@@ -43,18 +45,19 @@ class Trace:
         self.stages: deque[Stage] = deque(maxlen=_DESIGNS_KEPT)
         self.status, self.share, self.last_step = "", math.inf, 0
         self.bound = np.full(len(subsystem.A), np.inf)
+        self.current_bound: Array | None = None  # None unless the run has current estimates.
         self.statuses: Counter[str] = Counter()
         self.checked = self.broken = self.unbounded = 0
         self._design: Design | None = None
         n = len(subsystem.A)
-        self._by_state = np.full((columns, len(_BY_STATE + _WITH_TRUTH), n), np.nan)
+        self._by_state = np.full((columns, len(_CHANNELS), n), np.nan)
         self._overall = np.full((columns, len(_OVERALL)), np.nan)
 
     def __getitem__(self, channel: str) -> Array:
         """Return a channel: one row per column of time, and one entry per state if it has them."""
         if channel in _OVERALL:
             return self._overall[:, _OVERALL.index(channel)]
-        return self._by_state[:, (_BY_STATE + _WITH_TRUTH).index(channel)]
+        return self._by_state[:, _CHANNELS.index(channel)]
 
     def peak(self, channel: str) -> Array:
         """Return a channel's maximum over the whole run."""
@@ -72,24 +75,37 @@ class Trace:
         ):
             self.stages.append(Stage(step, parents, design.certificate, design.reason))
 
-    def add(self, step: int, column: int, estimate: Estimate, truth: Array | None) -> bool:
-        """Record one step, and say whether its error lies outside what was claimed."""
-        current = estimate.step == step
-        self.status, self.last_step = estimate.status if current else STALE, step
+    def add(
+        self,
+        step: int,
+        column: int,
+        estimate: Estimate,
+        truth: Array | None,
+        current: Estimate | None = None,
+    ) -> bool:
+        """Record one step, and say whether an error lies outside what was claimed."""
+        fresh = estimate.step == step
+        self.status, self.last_step = estimate.status if fresh else STALE, step
         self.statuses[self.status] += 1
         overall = self._overall[column]
         overall[_OVERALL.index(self.status)] = 1
-        if not current:  # It says nothing of this step.
+        if not fresh:  # It says nothing of this step.
             self.share, self.bound = math.inf, np.full_like(self.bound, np.inf)
             return False
         x, self.bound, self.share = estimate.x, estimate.bound, estimate.share
         self.unbounded += self.share == math.inf
         rows = [x, -x, x + self.bound, self.bound - x, self.bound]
+        if current is not None:
+            self.current_bound = current.bound
+            kept = self._by_state[column, -len(_CURRENT) :]
+            np.fmax(kept, (current.x, -current.x, current.bound), out=kept)
         reached, broken = math.nan, False
         if truth is not None and np.isfinite(truth).all():
             error = truth - x
             size = np.abs(error)
             outside = ~(size <= self.bound)
+            if current is not None:
+                outside |= ~(np.abs(truth - current.x) <= current.bound)
             rows += [truth, -truth, size, outside]
             reached = float(np.abs(self.subsystem.error_bound.facets.dot(error)).max())
             broken = bool(outside.any()) or reached > self.share * (1 + 1e-12)

@@ -19,7 +19,24 @@ _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 def dump_scenario(scenario: Scenario) -> str:
-    """Return the text of a scenario file that refers to no other file."""
+    """Return the text of a scenario file that refers to no other file.
+
+    Parameters
+    ----------
+    scenario : Scenario
+
+    Returns
+    -------
+    str
+        YAML, from which `load_scenario` gets the same numbers, bit for bit.
+
+    Examples
+    --------
+    >>> from pnp_estimator import Network, Scenario, Subsystem, dump_scenario
+    >>> tank = Subsystem("tank", A=0.9, C=1, error_bound=1)
+    >>> dump_scenario(Scenario(Network([tank], sample_time=0.2))).splitlines()[:2]
+    ['format: 1', 'sample_time: 0.2']
+    """
     network = scenario.network
     sections = {
         "title": scenario.title,

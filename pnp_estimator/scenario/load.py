@@ -60,7 +60,28 @@ def find_scenario(path_or_name: FilePath) -> Path:
 
 
 def load_scenario(path_or_name: FilePath) -> Scenario:
-    """Read a scenario. Raises InputError with the file, line, key and cause."""
+    """Read a scenario file.
+
+    Parameters
+    ----------
+    path_or_name : str or path
+        A YAML file, or the name of a scenario that comes with the package.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    InputError
+        With the file, line, key and cause.
+
+    Examples
+    --------
+    >>> from pnp_estimator import load_scenario
+    >>> load_scenario("quadruple_tank").network.plugged
+    ('pump1', 'pump2')
+    """
     path = find_scenario(path_or_name)
     tree = _tree(path)
     with located(tree, str(path)):

@@ -57,22 +57,41 @@ def mass_array(
 
     Parameters
     ----------
-    group
+    rows, columns : int
+        Of masses.
+    group : (int, int)
         Rows and columns of masses in a group. Groups at the far edges may be smaller.
-    sensors
+    sensors : str or list of str
         What each mass of a group reports: "displacement", "velocity", "both" or "none", once for
         all or once per mass. "paper": the first and last displacement, the others velocity.
-    masses
+    masses : float or array_like, shape (rows, columns)
         One number or a matrix, in kg. By default a fixed 4 x 4 draw from [5, 10], tiled.
-    spring, damper
+    spring, damper : float or array_like
         One number; a pair (horizontal, vertical); or a matrix with one value per mass, in which
         case a connection has the mean of its ends.
-    removal
+    force_gain : float
+        Newtons for each unit of input.
+    removal : str
         An unplugged group is "clamped" in place like a wall, or its springs are "detached".
-    error_bound, noise_bound, initial_error_bound, state_bound, rate_bound
+    names, unplugged : list of str
+        The groups, row by row, and those that start unplugged.
+    sample_time : float
+    error_bound, noise_bound, initial_error_bound, state_bound, rate_bound : float or pair
         One number or a pair (displacement, velocity), for every mass.
-    disturbance_bound
+    disturbance_bound : float
         Of one scalar per group that is added to all its states at each step.
+    input_bound : float, optional
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> from pnp_estimator import mass_array
+    >>> network = mass_array(rows=2, columns=4)
+    >>> network.plugged, network["s1"].A.shape
+    (('s1', 's2'), (16, 16))
     """
     groups = _groups(rows, columns, group, names)
     if removal not in ("clamped", "detached"):

@@ -16,8 +16,30 @@ def simulate(
 ) -> Iterator[Frame]:
     """Yield one frame per step of the simulated plant, making the changes of the schedule.
 
-    Raises InfeasibleError if the network cannot start. `progress` is called with each design.
-    `current` asks for the frames' current estimates.
+    Parameters
+    ----------
+    scenario : Scenario
+    progress : callable, optional
+        Is called with each `Design` of the start.
+    current : bool
+        Also fill `Frame.current`, the estimates that use each step's own sample.
+
+    Yields
+    ------
+    Frame
+
+    Raises
+    ------
+    InfeasibleError
+        If the network cannot start.
+
+    Examples
+    --------
+    >>> from pnp_estimator import load_scenario, simulate
+    >>> frame = next(simulate(load_scenario("quadruple_tank"), current=True))
+    >>> estimate = frame.current["pump1"]
+    >>> bool((abs(frame.truth["pump1"] - estimate.x) <= estimate.bound).all())
+    True
     """
     estimators = EstimatorNetwork(scenario.network, scenario.design, progress=progress)
     plant = SimulatedPlant(scenario.network, scenario.simulation)

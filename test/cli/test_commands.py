@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shlex
 import signal
 import subprocess
@@ -60,9 +61,10 @@ def test_an_infeasible_design_is_status_1_with_json_alone_on_standard_output(cli
     assert status == 1 and "e: the mode at 2" in err and not (tmp_path / "never.csv").exists()
 
 
-def test_a_continuous_scenario_is_told_what_its_certificate_leaves_out(cli):
-    assert "rate_bound" in cli("design", "quadruple_tank")[2]
-    assert "rate_bound" not in cli("design", "masses16_physical")[2]
+def test_a_continuous_scenario_is_told_what_its_certificate_leaves_out(cli, tmp_path):
+    path = plants.write(tmp_path / "ring.yaml", plants.ring() | {"continuous": True})
+    assert "rate_bound" in cli("design", path)[2]
+    assert cli("design", "quadruple_tank")[2] == ""
 
 
 def test_simulate_follows_the_schedule_and_writes_its_files(cli, tmp_path):
@@ -75,6 +77,16 @@ def test_simulate_follows_the_schedule_and_writes_its_files(cli, tmp_path):
     assert [row["step"] for row in rows] == [str(step) for step in range(450)]
     assert [bool(rows[step]["area4.status"]) for step in (399, 400)] == [True, False]
     assert "area5" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_a_run_says_why_steps_are_not_certified(cli, tmp_path):
+    scenario = plants.ring(a=plants.member("c", initial_error_bound=2))
+    scenario["simulation"] |= {"steps": 30, "initial_states": {"a": [0, 0]}}
+    status, out, _ = cli(
+        "simulate", plants.write(tmp_path / "x.yaml", scenario), "--filter", "fixed"
+    )
+    certified = int(re.search(r"^a +30 +(\d+)", out, re.MULTILINE)[1])
+    assert status == 0 and f"at the start, with a bound wider than E: a ({30 - certified})" in out
 
 
 def test_a_broken_bound_is_status_1(cli, tmp_path):

@@ -150,7 +150,7 @@ def test_an_old_gain_is_a_candidate_when_the_search_fails(monkeypatch):
     job = Job(mass_array(rows=2).local("s1"), DesignOptions())
     good = run_job(job)
     monkeypatch.setenv("PNP_CACHE", "off")
-    monkeypatch.setattr(local, "_candidates", lambda *_: iter([Gains(0 * good.gains.L, {})]))
+    monkeypatch.setattr(local, "_candidates", lambda *_: iter([[Gains(0 * good.gains.L, {})]]))
     assert not run_job(job).feasible
     rescued = run_job(dataclasses.replace(job, old=good.gains))
     assert rescued.feasible and rescued.kept_gain

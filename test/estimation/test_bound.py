@@ -119,6 +119,9 @@ def test_the_physical_mass_array_stays_inside_its_bounds():
 
 def test_without_rate_bounds_the_physical_plant_is_flagged():
     scenario = with_simulation("masses16", steps=700, physical=True)
+    bare = [dataclasses.replace(s, rate_bound=None) for s in scenario.network.subsystems]
+    network = dataclasses.replace(scenario.network, subsystems=bare)
+    scenario = dataclasses.replace(scenario, network=network)
     statuses = {e.status for frame in simulate(scenario) for e in frame.estimates.values()}
     assert "inconsistent" in statuses
 

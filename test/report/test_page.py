@@ -40,6 +40,20 @@ def paths(page, *classes):
     return [p.get("d") for p in page.iter("path") if set(classes) <= set(p.get("class").split())]
 
 
+def test_the_current_estimate_is_drawn_and_checked(scenario, frame, report):
+    def with_current(step, bound):
+        plain = frame(step, error=0.25)
+        current = replace(plain.estimates["pump"], bound=np.array([bound]))
+        return replace(plain, current={"pump": current})
+
+    plain = report(scenario, [frame(0), frame(1)])
+    assert "Current bound" not in words(plain) and not any(paths(plain, "current"))
+    held = report(scenario, [with_current(0, 0.375), with_current(1, 0.375)])
+    assert "Current bound" in words(held) and "0.375" in words(held) and any(paths(held, "current"))
+    broken = report(scenario, [with_current(0, 0.375), with_current(1, 0.125)])
+    assert "left its bound in 1 of 2" in words(broken)
+
+
 def test_a_run_with_plug_changes(scenario, report):
     schedule = Event(20, Unplug("pump")), Event(40, PlugIn("pump"))
     run = replace(scenario, schedule=schedule, simulation=SimulationOptions(steps=60))

@@ -244,7 +244,9 @@ def test_the_mass_array_section_defaults_to_the_paper(load):
     scenario = load("format: 1\nmass_array:")
     assert encode(scenario.network) == encode(mass_array())
     assert scenario.simulation.input == PAPER_INPUT
-    shipped = mass_array(initial_error_bound=(1, 1.5), state_bound=(30, 10), input_bound=0.1)
+    shipped = mass_array(
+        initial_error_bound=(1, 1.5), state_bound=(40, 10), rate_bound=(3, 3.2), input_bound=0.1
+    )
     assert encode(load_scenario("masses16").network) == encode(shipped)
 
 
