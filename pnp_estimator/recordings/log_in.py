@@ -24,7 +24,7 @@ from pnp_estimator.recordings.spool import Spool
 from pnp_estimator.recordings.table_in import open_table
 from pnp_estimator.recordings.tally import ADVICE, Cause, Tally
 from pnp_estimator.recordings.timeline import Timeline, is_date, timeline
-from pnp_estimator.recordings.track import Track
+from pnp_estimator.recordings.track import Track, is_awaited
 from pnp_estimator.text import FilePath
 
 _LEAD_IN = 1.0  # Seconds that a recorder may take to find all its topics.
@@ -139,8 +139,9 @@ class Log:
             index
             for index, s in enumerate(self.signals)
             if s.on_topic
-            and (wanted := self._wanted[s.owner]).from_start
-            and (s.marks_time or (s.kind == "u" and wanted.needs_inputs))
+            and s.kind != "reference"
+            and self._wanted[s.owner].from_start
+            and is_awaited(s.channel, s.bounds)
         ]
         count = min(max(2, math.ceil(_LEAD_IN * 1e9 / line.grid.period)), _MAX_LEAD_IN)
         trial = self._steps(spool, line, line.first, [Tally() for _ in self.signals])

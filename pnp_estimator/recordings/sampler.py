@@ -14,7 +14,7 @@ from pnp_estimator.model.sensors import Sensors, SignalBounds
 from pnp_estimator.recordings.fields import FieldReader
 from pnp_estimator.recordings.grid import Grid, tolerance_of
 from pnp_estimator.recordings.tally import ADVICE, Cause, Tally
-from pnp_estimator.recordings.track import Track
+from pnp_estimator.recordings.track import Track, is_awaited
 
 DEFAULT_PATIENCE = 0.25  # Seconds that a step waits for a topic that lags behind the others.
 MAX_OPEN = 1000  # Steps that can wait at once.
@@ -43,10 +43,6 @@ class Tick(NamedTuple):
     step: int
     u: Array
     y: Array
-
-    @property
-    def complete(self) -> bool:
-        return not (np.isnan(self.u).any() or np.isnan(self.y).any())
 
 
 @dataclass(eq=False)
@@ -87,6 +83,7 @@ class Sampler:
         # How long to wait for a message that may well not exist.
         self._grace = min(self._patience, round(1e9 * DEFAULT_PATIENCE))
         self._signals: list[_Signal] = []
+        self._awaited: list[bool] = []
         self._by_topic: dict[str, list[_Signal]] = {}
         for index, channel in enumerate((*sensors.u, *sensors.y)):
             is_input = index < self._inputs
@@ -98,10 +95,12 @@ class Sampler:
                 "nothing arrives" if channel.topic else "its entry names no topic",
             )
             self._signals.append(signal)
+            self._awaited.append(is_awaited(channel, bounds))
             self._by_topic.setdefault(channel.topic, []).append(signal)
         self._opened: dict[int, int] = {}  # By step that is waiting: since when.
         self._strays: dict[tuple[_Signal, int], _Reading] = {}
         self._newest: int | None = None  # The highest stamp; None before the start.
+        self._paces: dict[str, int] = {}
         self._next = self._advanced = 0
         self._ready: list[Tick] = []
 
@@ -110,9 +109,10 @@ class Sampler:
         """Whether any signal comes regularly. If all are held, the steps must come from `pace`."""
         return not all(signal.track.channel.hold for signal in self._signals)
 
-    @property
-    def tallies(self) -> dict[str, Tally]:
-        return {signal.label: signal.track.tally for signal in self._signals}
+    def can_start_at(self, tick: Tick) -> bool:
+        """Say whether a step has all the values that a start waits for."""
+        values = zip(self._awaited, (*tick.u, *tick.y), strict=True)
+        return not any(awaited and math.isnan(value) for awaited, value in values)
 
     def add(self, topic: str, message: Any, now: int, received: int | None = None) -> None:
         """Take in a message. `received` is its time of receipt if not `now`, or 0 if unknown."""
@@ -132,10 +132,11 @@ class Sampler:
             elif signal.track.channel.hold:
                 signal.track.change(found[1])
 
-    def pace(self, stamp: int, now: int) -> None:
-        """Go on to the time `stamp`, which the signals themselves do not show."""
-        step = self._grid.step(stamp)
-        if self._newest is None or stamp < self._newest - _LEAD * self._grid.period:
+    def pace(self, source: str, stamp: int, now: int) -> None:
+        """Go on to the time that `source` has reached. One source may lag behind another."""
+        step, lead = self._grid.step(stamp), _LEAD * self._grid.period
+        before, self._paces[source] = self._paces.get(source, stamp), stamp
+        if self._newest is None or stamp < min(before, self._newest) - lead:
             self._restart(step, stamp)
         self._open(step, stamp, now)
 

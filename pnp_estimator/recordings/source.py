@@ -63,7 +63,6 @@ class Wanted:
     samples: list[LogSignal]
     references: list[LogSignal]
     from_start: bool
-    needs_inputs: bool  # Without them its bound is infinite for good.
 
 
 @dataclass
@@ -104,6 +103,6 @@ def wanted_signals(scenario: Scenario) -> dict[str, Wanted]:
             for kind, entries in channels.items()
             for index, channel in enumerate(entries)
         ]
-        count, unbounded = entry.inputs + entry.outputs, not (s.input_bound or s.state_bound)
-        wanted[name] = Wanted(signals[:count], signals[count:], entry.from_start, unbounded)
+        count = entry.inputs + entry.outputs
+        wanted[name] = Wanted(signals[:count], signals[count:], entry.from_start)
     return wanted

@@ -232,6 +232,11 @@ class Track:
         return at_start
 
 
+def is_awaited(channel: Channel, bounds: SignalBounds) -> bool:
+    """Say whether a run waits for a signal to start. It does not for a command with a bound."""
+    return not channel.hold or math.isinf(bounds.start[1])
+
+
 def _later(known: Reading | None, new: Reading) -> Reading:
     """Return the reading that stays in force. Of two that differ at one stamp, neither does."""
     if known is None or new[0] > known[0]:

@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.model.sensors import Channel, Sensors
+from pnp_estimator.model.sensors import Channel, Sensors, SignalBounds
 from pnp_estimator.recordings.fields import FieldReader
 from pnp_estimator.recordings.grid import Grid
-from pnp_estimator.recordings.sampler import Sampler
+from pnp_estimator.recordings.sampler import Sampler, Tick
 from support.bags import joints, number, transforms
 
 MS = 10**6
@@ -169,12 +169,22 @@ def test_a_stamped_command_is_waited_for_and_named_if_it_comes_later_still():
     assert "--sensor-patience" in rig.sampler.faults()[0]
 
 
+def test_a_start_waits_for_a_command_only_if_that_has_no_bound():
+    channels = (Channel("u", "", "data", hold=True),), (Channel("y", "", "data"),)
+    bounded = Sensors(*channels, bounds=(SignalBounds(start=(-1, 1)), SignalBounds()))
+    no_input, no_output = Tick(0, [NAN], [1]), Tick(0, [1], [NAN])
+    assert Sampler(bounded, Grid(0.1)).can_start_at(no_input)
+    assert not Sampler(bounded, Grid(0.1)).can_start_at(no_output)
+    assert not Sampler(Sensors(*channels), Grid(0.1)).can_start_at(no_input)
+
+
 def test_held_inputs_alone_go_by_the_pace_that_they_are_given():
     command = Channel("u", "std_msgs/msg/Float64", "data", hold=True)
     sampler = Sampler(Sensors((command,)), Grid(0.1))
     sampler.add("u", number(3), 950 * MS)
     for at in range(1000, 1400, 100):
-        sampler.pace(at * MS, at * MS)
+        sampler.pace("quick", at * MS, at * MS)
+        sampler.pace("slow", (at - 900) * MS, at * MS)
     assert [(tick.step, *tick.u) for tick in sampler.take(1300 * MS)] == [(10, 3), (11, 3), (12, 3)]
 
 

@@ -51,6 +51,12 @@ class _Port:
             self.backlog.clear()
             self._source = member.sensors, sample_time
 
+    def whole_steps(self) -> set[int]:
+        return {tick.step for tick in self.backlog if self.sampler.can_start_at(tick)}
+
+    def starts_at(self, step: int) -> bool:
+        return self.backlog[0].step == step and self.sampler.can_start_at(self.backlog[0])
+
     def publish(self, *, fresh_network: bool) -> None:
         while self.backlog:
             step, u, y = self.backlog.popleft()
@@ -145,7 +151,7 @@ class Bridge(Node):
         now = self._now
         if len(self._paced) == len(self._ports) and (stamp := self._time.now()):
             for port in self._paced:
-                port.sampler.pace(stamp, now)
+                port.sampler.pace("/clock", stamp, now)
         for port in self._ports.values():
             self._forward(port, now)
 
@@ -159,7 +165,7 @@ class Bridge(Node):
             port.backlog.clear()
         if ticks and port not in self._paced:
             for other in self._paced:
-                other.sampler.pace(port.grid.instant(ticks[-1].step), now)
+                other.sampler.pace(port.member.name, port.grid.instant(ticks[-1].step), now)
                 self._forward(other, now)
 
     @property
@@ -174,7 +180,7 @@ class Bridge(Node):
             return False
         if self._held_since is None:
             self._held_since = self._listened
-        whole = set.intersection(*({t.step for t in port.backlog if t.complete} for port in ports))
+        whole = set.intersection(*(port.whole_steps() for port in ports))
         absent = {name for port in ports for name in self._unmatched(port)} if whole else set()
         if absent or not whole:
             if self._listened - self._held_since < self._deadline * 1e9:
@@ -182,7 +188,7 @@ class Bridge(Node):
             lack = ", ".join(sorted(absent)) or "a step that has all its values"
             self._note(f"starting without {lack}")
         for port in ports:
-            while whole and not (port.backlog[0].step == min(whole) and port.backlog[0].complete):
+            while whole and not port.starts_at(min(whole)):
                 port.backlog.popleft()
         return True
 
