@@ -57,7 +57,7 @@ class InfeasibleError(RuntimeError):
     >>> try:
     ...     EstimatorNetwork(Network([unseen], sample_time=1))
     ... except InfeasibleError as error:
-    ...     print(str(error).split(";")[0])
+    ...     print(str(error).splitlines()[0])
     tank: the mode at 2, in x0, is undetectable
     """
 

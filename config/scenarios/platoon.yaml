@@ -20,7 +20,7 @@ subsystems:
       output_units: [m, m/s]
       disturbance_bound: [0, 0.02, 0.2]
       noise_bound: [0.1, 0.05]
-      initial_error_bound: [0.5, 0.3, 1]
+      initial_error_bound: [0.2, 0.1, 0.3]
       input_bound: {min: -1, max: 0.5}
       state_bound: [10, 4, 5]     # Around the operating point.
       rate_bound: [4, 5, 20]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from pnp_estimator.design import changes
+from pnp_estimator.design.explain import in_lines
 from pnp_estimator.design.network import design_network, run_jobs
 from pnp_estimator.design.result import Design, Job, Outcome
 from pnp_estimator.errors import InfeasibleError, InputError
@@ -64,7 +65,7 @@ class EstimatorNetwork:
     ) -> None:
         self._network, self._options, self._step = network, options or DesignOptions(), step
         designs = design_network(network, options, progress=progress)
-        if failures := [f"{name}: {d.reason}" for name, d in designs.items() if not d.feasible]:
+        if failures := [in_lines(name, d.reason) for name, d in designs.items() if d.reason]:
             raise InfeasibleError("\n".join(failures))
         self._estimators = {name: Estimator(d, step=step) for name, d in designs.items()}
 
