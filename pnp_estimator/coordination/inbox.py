@@ -19,7 +19,10 @@ _LONGEST_GAP = 256  # Beyond this, the estimator starts again instead of steppin
 
 @dataclass(slots=True, eq=False)
 class Sample:
-    """As msg/Sample.msg. `stamp` is in nanoseconds, and `source` tells publishers apart."""
+    """As msg/Sample.msg. `stamp` is in nanoseconds, and `source` tells publishers apart.
+
+    It had been `queued` for so many seconds when it was handed over, which was at `arrived`.
+    """
 
     step: int
     u: Array
@@ -29,6 +32,7 @@ class Sample:
     wiring: int = 0
     stamp: int = 0
     source: int = 0
+    queued: float = 0.0
     arrived: float = 0.0
 
 
@@ -85,6 +89,10 @@ class Inbox:
             last = self._odd[-1]
             if last.run != self.run or last.source != self._source:
                 self._follow(self._tail(), now)
+
+    def following(self, step: int) -> Sample:
+        """Return the first sample from `step` on, which must not be past the newest."""
+        return next(s for k in range(step, self.newest + 1) if (s := self.get(k)))
 
     def may_come(self, step: int, now: float) -> bool:
         """Say whether a sample that has not arrived is still worth waiting for."""

@@ -3,57 +3,80 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 import math
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from pnp_estimator.coordination.inbox import Inbox, Sample
-from pnp_estimator.coordination.parent import Parent
-from pnp_estimator.coordination.switch import Switch, Turn
-from pnp_estimator.design.result import Design
-from pnp_estimator.estimation.estimate import STALE, Estimate
+from pnp_estimator.coordination.clock import Clock
+from pnp_estimator.coordination.inbox import WINDOW, Inbox, Sample
+from pnp_estimator.coordination.links import Links, Plan
+from pnp_estimator.coordination.pace import Pace
+from pnp_estimator.coordination.parent import Parents
+from pnp_estimator.coordination.switch import Stage, Turn
+from pnp_estimator.estimation.estimate import INCONSISTENT, STALE, Estimate
 from pnp_estimator.estimation.estimator import Estimator
 from pnp_estimator.model.arrays import Array
-from pnp_estimator.model.names import wiring
 
 _STALE_EVERY = 1.0
+_UNPLUGGED = "the subsystem is unplugged"
+_DECISION = "the decision on a plug change"
+
+
+class Output(Protocol):
+    """Where a runner's results go. An estimate comes with its run and its stamp."""
+
+    def publish(self, estimate: Estimate, run: int, stamp: int) -> None: ...
+
+    def publish_current(self, estimate: Estimate, run: int, stamp: int) -> None: ...
+
+    def wants_current(self) -> bool: ...
+
+    def note(self, cause: str) -> None:
+        """Take the cause of some trouble, which may come at every step."""
+
+
+class Membership(enum.Enum):
+    JOINING = enum.auto()  # A newcomer, before the step of its switch.
+    MEMBER = enum.auto()
+    LEFT = enum.auto()
 
 
 class Runner:
-    """Takes a step as soon as its data are there, or have been waited for `patience` seconds.
+    """Takes a step as soon as its data are there, or have been waited for long enough.
 
-    Time is what `tick` adds up, so a process that was suspended does not take that for silence.
-    `publish` gets each estimate with its run and stamp; `note` gets each cause, perhaps often.
-    With `joining`, the runner waits for that switch before it starts.
+    `patience` and `deadline` are as in Parents. Whoever calls a method has set `clock` before.
     """
 
     def __init__(
-        self,
-        design: Design,
-        *,
-        patience: float,
-        publish: Callable[[Estimate, int, int], None],
-        note: Callable[[str], None],
-        joining: Switch | None = None,
+        self, links: Links, clock: Clock, out: Output, *, patience: float, deadline: float = 0.0
     ) -> None:
-        self.design, self.switch = design, joining
+        self.links, self._clock, self._out = links, clock, out
+        self._patience, self._deadline = patience, deadline
+        self._sample_time = links.design.model.sample_time
+        self._silence = patience + self._sample_time
+        joining = links.switch is not None and links.switch.is_own
+        self.membership = Membership.JOINING if joining else Membership.MEMBER
+        self.active = False
+        self.missed = self.carried = self.late = 0
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget all data and the estimate. The links stay."""
         self.estimator: Estimator | None = None
         self.latest: Estimate | None = None  # As published, so perhaps stale.
-        self.parents: dict[str, Parent] = {}
-        self.active = self.left = False
-        self.now, self.missed, self.late = 0.0, 0, 0
-        self._patience, self._publish, self._note = patience, publish, note
-        self._silence = patience + design.model.sample_time
-        self._period = round(design.model.sample_time * 1e9)
-        self.inbox = Inbox(patience, self._silence, note)
-        self._joining = joining is not None
-        self._wiring = wiring(design.model.parents)
-        self._run = self._stamp = 0
+        self.inbox = Inbox(self._patience, self._silence, self._out.note)
+        self.parents = Parents(self._patience, self._deadline, self._out.note)
+        self.pace = Pace(self._sample_time)
+        self._run = self._stamp = self._stated = 0
         self._due: float | None = None  # Since when this step could have been taken.
         self._awaited, self._stale_at = "", -math.inf
         self._intervals = (0.0, 0.0)
         self._reset: tuple[int, Array | None, Array | None] | None = None
+        self._current: tuple[Estimate, int] | None = None  # The latest, with its stamp.
+        self._current_is_fresh = False  # It was computed, and is no stand-in for nobody.
+        self._current_from: object = None  # What went into that of this step.
         self.listen()
 
     @property
@@ -62,102 +85,118 @@ class Runner:
         return -1 if self.estimator is None else self.estimator.estimate.step
 
     def listen(self) -> None:
-        """Hold the data of the present parents, and of those that the switch will bring."""
-        coming = self.switch and self.switch.design
-        designs = [self.design, *([coming] if coming else [])]
-        names = {j for design in designs for j in design.model.parents}
-        self.parents = {j: self.parents.get(j) or Parent() for j in sorted(names)}
-        for j, parent in self.parents.items():
-            if not any(j in design.gains.parents for design in designs):
-                parent.listen(None)
-            elif parent.samples is None:
-                parent.listen(Inbox(self._patience, self._silence, lambda _: None))
+        """Hold the data of the present parents, and of those that a switch will bring."""
+        self.parents.listen(self.links.designs, self._silence)
 
     def hear_sample(self, sample: Sample) -> None:
-        inbox = self.inbox
-        if self.now > inbox.heard:
-            self._intervals = self._intervals[1], self.now - inbox.heard
+        inbox, now, newest = self.inbox, self._clock.now, self.inbox.newest
+        if now > inbox.heard:
+            self._intervals = self._intervals[1], now - inbox.heard
         if sample.step < self.step and inbox.get(sample.step) is None:
             self.late += inbox.first is not None and sample.step > inbox.first.step
-        inbox.put(sample, self.now)
+        inbox.put(sample, now)
+        if inbox.newest != newest:
+            received = self._clock.wall - sample.queued
+            self.pace.hear(inbox.newest, received)
+            for switch in self.links.switches:
+                switch.hear(inbox.newest, received)
         self.advance()
 
     def hear_estimate(self, name: str, run: int, estimate: Estimate) -> None:
-        if (parent := self.parents.get(name)) is None:
+        if (parent := self.parents.by_name.get(name)) is None:
             return
-        if estimate.status == STALE:
-            if self._joining:  # It holds for its step, whose first message came too early.
+        if estimate.status != STALE:
+            parent.estimates.put(run, estimate)
+            parent.topics[0].heard(self.step, self._clock.now)
+        elif estimate.reason == _UNPLUGGED:
+            for topic in parent.topics:
+                topic.lost = True
+        else:
+            if self.estimator is None:  # It holds for its step, whose first message came too early.
                 parent.estimates.put(run, estimate)
-            parent.excuse(self.step, self.now)
-            return
-        parent.estimates.put(run, estimate)
-        parent.topics[0].heard(self.step, self.now)
+            parent.excuse(self.step, self._clock.now)
+        self.wake()
+
+    def hear_output(self, name: str, sample: Sample) -> None:
+        if (parent := self.parents.by_name.get(name)) is not None and parent.samples is not None:
+            parent.samples.put(sample, self._clock.now)
+            parent.topics[1].heard(self.step, self._clock.now)
+            self.wake()
+
+    def wake(self) -> None:
+        """Try again to take a step that is waiting."""
         if self._due is not None:
             self.advance()
 
-    def hear_output(self, name: str, sample: Sample) -> None:
-        if (parent := self.parents.get(name)) is not None and parent.samples is not None:
-            parent.samples.put(sample, self.now)
-            parent.topics[1].heard(self.step, self.now)
-            if self._due is not None:
-                self.advance()
-
-    def tick(self, seconds: float) -> None:
-        self.now += seconds
-        for inbox in (self.inbox, *(parent.samples for parent in self.parents.values())):
+    def tick(self) -> None:
+        now = self._clock.now
+        for inbox in (self.inbox, *(parent.samples for parent in self.parents.by_name.values())):
             if inbox is not None:
-                inbox.poll(self.now)
+                inbox.poll(now)
         self.advance()
-        if not self.active or self.left or self.now < self._stale_at + _STALE_EVERY:
+        if not self._estimating or now < self._stale_at + _STALE_EVERY:
             return
         # A plant may run slower than real time, but one pause says nothing of its pace.
-        interval = max(self.design.model.sample_time, 1.5 * min(self._intervals))
-        if self._due is not None and self.now - self._due >= self._patience / 2:
-            self.announce_stale(f"waiting for {self._awaited}")
-        elif self.now - self.inbox.heard >= interval + self._patience / 2:
-            self.announce_stale("its samples have stopped")
+        interval = max(self._sample_time, 1.5 * min(self._intervals))
+        if self._due is not None and now - self._due >= self._patience / 2:
+            self._announce_stale(f"waiting for {self._awaited}")
+        elif now - self.inbox.heard >= interval + self._patience / 2:
+            self._announce_stale("its samples have stopped")
 
     def set_active(self, active: bool) -> None:
         """While it is inactive, data are held, so that a short pause loses nothing."""
+        if self._estimating and not active:
+            self._announce_stale("the estimator is not active")
         self.active, self._due = active, None
-        if active:
-            self.advance()
-        elif not self.left:
-            self.announce_stale("the estimator is not active")
-
-    def announce_stale(self, reason: str) -> None:
-        if self.estimator is not None:
-            self._send(dataclasses.replace(self.estimator.estimate, status=STALE, reason=reason))
-            self._stale_at = self.now
+        self.advance()
 
     def reset(self, step: int, estimate: Array | None, bound: Array | None) -> None:
         """Start afresh at `step`, which must not have passed."""
         self._reset = step, estimate, bound
         if step == self.step:
             self._send_next()
+            self.advance()
 
-    def commit(self) -> None:
-        assert self.switch is not None
-        self.switch.committed = True
-        if self.estimator is None and self.switch.step == 0:
-            self._make_switch()
-        self.advance()
+    def make_switch(self) -> None:
+        """Go on under the links after the change."""
+        switch = self.links.make()
+        self.membership = Membership.MEMBER
+        if switch.after is None:
+            self.leave()
+        elif self.estimator is not None:
+            self._use(self.estimator, Plan(switch.after))
+            if switch.forced and not (self._stated or switch.undoes):
+                reason = f"the links of {switch.subject} had changed before that was announced"
+                self.estimator.lose_track(reason, withdraw=True)
+        self.listen()
+
+    def leave(self) -> None:
+        """Claim nothing any more, for the subsystem may be taken out of service."""
+        self.membership = Membership.LEFT
+        if self.estimator is not None:
+            self._current = _void(self.estimator.estimate), self._stamp
+            self._announce_stale(_UNPLUGGED, self._current[0])
 
     def advance(self) -> None:
-        while self.active and not self.left:
+        while self._estimating:
             if self.inbox.restarted:
                 self._restart()
-            if self._joining:
+            if self.membership is Membership.JOINING:
                 self._join()
-            if not self._try_step():
+            if self.membership is not Membership.MEMBER or not self._try_step():
                 return
+
+    @property
+    def _estimating(self) -> bool:
+        return self.active and self.membership is not Membership.LEFT
 
     def _try_step(self) -> bool:
         if (estimator := self.estimator) is None:
             return False
-        inbox, switch, step = self.inbox, self.switch, estimator.estimate.step
-        if switch and switch.design is None and switch.turn(step, 0) is Turn.NEW:
-            self._make_switch()
+        inbox, links, now = self.inbox, self.links, self._clock.now
+        step, unseen = estimator.estimate.step, None if self._stated else 0
+        if links.switch and links.switch.after is None and links.turn(step, unseen) is Turn.NEW:
+            self.make_switch()  # A leaver has no sample for this step.
             return False
         if inbox.newest < step:
             return False
@@ -165,141 +204,226 @@ class Runner:
             self._start_at(inbox.newest, "it fell too far behind its samples")
             return True
         if self._due is None:
-            self._due = self.now
-        if (sample := inbox.get(step)) is None:
-            if inbox.may_come(step, self.now):
-                self._awaited = "a sample that was overtaken"
-                return False
-            model = self.design.model
-            blank = np.full(model.B.shape[1], np.nan), np.full(len(model.subsystem.C), np.nan)
-            sample = Sample(step, *blank, stamp=self._stamp)
-
-        doubt = ""
-        turn = Turn.OLD if switch is None else switch.turn(step, sample.wiring)
-        if turn is Turn.NEW:
-            self._make_switch(wiring_stated=bool(sample.wiring))
-        elif turn is Turn.UNKNOWN:
-            doubt = self._awaited = "the decision on a plug change"
-            if switch and switch.step == step and self.now - self._due < self._patience:
-                return False
-            doubt = f"{doubt} is overdue"
-        if sample.wiring and sample.wiring != self._wiring:
-            doubt = "the plant is wired otherwise than its model"
-        if self._awaits_parents(step, self._due):
+            self._due, self._awaited = now, ""
+        if (sample := inbox.get(step)) is not None:
+            # During a change, a sample that does not state the wiring cannot revoke one that did.
+            stated: int | None = sample.wiring or (unseen if links.switch else 0)
+            self._stated = self._stated if stated is None else stated
+        elif (sample := self._in_place_of(step)) is not None:
+            stated = None if self._stated or sample.wiring else 0
+        else:
+            self._awaited = "a sample that was overtaken"
             return False
-        self._take_step(estimator, sample, doubt)
+
+        if (turn := links.turn(step, stated)) is Turn.NEW:
+            self.make_switch()
+            return True
+        plan = links.plan(turn, step, self._stated)
+        if stated is None and turn is Turn.OLD and not plan.reason:
+            plan = self._before_report(plan, step)
+        self._use(estimator, plan)
+        if self._out.wants_current():
+            self._send_current(estimator, sample, plan)
+        else:  # A subscriber that comes later is told the step at least.
+            self._current, self._current_is_fresh = (estimator.estimate, sample.stamp), False
+        if turn is Turn.UNKNOWN and stated == 0 and self._awaits_decision(sample):
+            return False
+        names = plan.design.model.parents
+        if parent := self.parents.awaited(names, self._run, sample, inbox.newest, self._due, now):
+            self._awaited = parent
+            return False
+        self._take_step(estimator, sample, plan)
         return True
 
-    def _awaits_parents(self, step: int, due: float) -> bool:
-        waiting = False
-        for name in self.design.model.parents:
-            parent = self.parents[name]
-            for topic in parent.topics:
-                if topic.awaited(self._run, step, self.inbox.newest, self.now):
-                    if self.now - max(parent.waited_since(step, due), topic.moved) < self._patience:
-                        self._awaited, waiting = name, True
-                    else:
-                        topic.lost = True
-        return waiting
+    def _in_place_of(self, step: int) -> Sample | None:
+        """Return a sample without values for one that is lost, or None while it may still come."""
+        later, now, model = self.inbox.following(step), self._clock.now, self.links.design.model
+        if self.inbox.may_come(step, now) and not 0 < self._deadline <= now - later.arrived:
+            return None
+        u, y = np.full(model.B.shape[1], np.nan), np.full(len(model.subsystem.C), np.nan)
+        return dataclasses.replace(later, step=step, u=u, y=y, stamp=self._stamp)
 
-    def _take_step(self, estimator: Estimator, sample: Sample, doubt: str) -> None:
-        estimates, outputs, step = {}, {}, sample.step
-        for name in self.design.model.parents:
-            estimate, y = self.parents[name].take(self._run, step, self.now)
-            if estimate is None:
-                self._note(f"{name} is not heard; going on without its estimate")
+    def _before_report(self, plan: Plan, step: int) -> Plan:
+        """A wiring that the next sample reports unasked may have acted in this lost one already."""
+        later, switch = self.inbox.following(step), self.links.switch
+        if not later.wiring:
+            return plan
+        if switch and switch.stage is not Stage.PREPARED and later.wiring == switch.new_wiring:
+            early = later.step < switch.timing.step
+            return self.links.plan(Turn.UNKNOWN, step, later.wiring) if early else plan
+        return self.links.plan(Turn.OLD, step, later.wiring)
+
+    def _awaits_decision(self, sample: Sample) -> bool:
+        """A plant that waits for the manager's reply may be here a moment before the decision."""
+        switch, now = self.links.switch, self._clock.now
+        if (
+            not switch
+            or switch.decided
+            or switch.timing.notice
+            or sample.step != switch.timing.step
+        ):
+            return False
+        self._awaited = _DECISION
+        return now - sample.arrived < min(self._patience / 2, self._deadline or math.inf)
+
+    @staticmethod
+    def _use(estimator: Estimator, plan: Plan) -> None:
+        if estimator.design is not plan.design:
+            estimator.switch(plan.design)
+
+    def _take_step(self, estimator: Estimator, sample: Sample, plan: Plan) -> None:
+        now, step, first = self._clock.now, sample.step, self.inbox.first
+        assert first is not None and self._due is not None
+        names = plan.design.model.parents
+        parents, outputs, carried = self.parents.take(names, self._run, first.step, step, now)
+        if plan.modelled and plan.in_service:
+            estimator.step(sample.u, sample.y, parents, outputs, plan.uncertain)
+            if not estimator.had_all_data or carried:
+                self.missed += 1
+                if not np.isfinite(np.append(sample.u, sample.y[~plan.design.model.blind])).all():
+                    self._out.note("a sample is missing, or has values that are not finite")
+        else:
+            # Its outputs need not fit the model, and must raise no alarm.
+            estimator.step(sample.u, np.full_like(sample.y, np.nan), parents, {}, plan.uncertain)
+            if plan.modelled:
+                _allow_for_start(estimator, plan.reason)
             else:
-                estimates[name] = estimate
-            if y is not None:
-                outputs[name] = y
-        estimator.step(sample.u, sample.y, estimates, outputs)
-        if not estimator.had_all_data:
-            self.missed += 1
-            if not np.isfinite(np.append(sample.u, sample.y)).all():
-                self._note("a sample is missing, or has values that are not finite")
-        if self.now < self.inbox.contested_until:
+                estimator.lose_track(plan.reason)
+        if now < self.inbox.contested_until:
             estimator.lose_track("two publishers claim its samples", withdraw=True)
-        elif doubt:
-            estimator.lose_track(doubt)
+        self.carried += carried
+        parent = self._awaited if self._awaited in names else ""
+        self.pace.step(now - sample.arrived + sample.queued, parent, now - self._due)
         self.inbox.release(step)
-        self._due, self._stamp = None, sample.stamp and sample.stamp + self._period
-        self._send_next()
+        self._due = None
+        self._stamp = sample.stamp and sample.stamp + round(self._sample_time * 1e9)
+        self._send_next(plan.reason)
 
     def _restart(self) -> None:
-        inbox, first = self.inbox, self.inbox.first
+        inbox, first, switch = self.inbox, self.inbox.first, self.links.switch
         assert first is not None
         if inbox.went_back:
             self._reset = None
-            if self.switch is not None and self.switch.committed and not first.wiring:
-                self._make_switch()
+            if switch is not None and switch.decided and not first.wiring:
+                self.make_switch()
             if inbox.run == self._run:
-                for parent in self.parents.values():
-                    for topic in parent.topics:
-                        topic.rewind()
+                for topic in self.parents.topics():
+                    topic.rewind()
         inbox.restarted = inbox.went_back = False
-        self._run = inbox.run
-        if not (self._joining or self.left):
+        self._run, self._stated = inbox.run, first.wiring
+        if self.membership is Membership.MEMBER:
             started = self.estimator is not None
             reason = "its samples began anew" if started else "it started at an unknown state"
             self._start_at(first.step, "" if first.initial else reason)
 
     def _join(self) -> None:
-        switch, first = self.switch, self.inbox.first
-        if switch is None or switch.step is None or first is None:
+        """Start a newcomer at the agreed step, or when the plant says that it is there."""
+        switch, inbox, first = self.links.switch, self.inbox, self.inbox.first
+        if switch is None or switch.stage is Stage.PREPARED or first is None:
             return
-        if first.initial and first.wiring and switch.turn(first.step, first.wiring) is Turn.NEW:
-            step, vouched = first.step, True
-        elif switch.committed and self.inbox.newest >= switch.step:
-            step = max(switch.step, first.step)
-            vouched = (first.initial and step == first.step) or (
-                switch.vouched and step == switch.step
-            )
+        agreed, newest = switch.timing.step, inbox.following(inbox.newest)
+        reported = newest.wiring == switch.new_wiring != switch.old_wiring
+        if first.initial and (first.step >= agreed or (reported and first is newest)):
+            step, unknown = first.step, ""
+        elif newest.step < agreed and not reported:
+            return
         else:
-            return
-        self._make_switch()
-        self._start_at(step, "" if vouched else "it joined without an initial error bound")
+            step = min(max(agreed, inbox.evicted + 1), newest.step)
+            step = first.step if first.step > step + WINDOW else step
+            if not reported and self._awaits_decision(inbox.following(step)):
+                return
+            has_bound = self.links.design.model.subsystem.state_bound is not None
+            if not switch.vouched or step > agreed:
+                unknown = "it joined at an unknown state"
+            elif has_bound and not switch.in_service(step):
+                unknown = self.links.plan(Turn.UNKNOWN, step, 0).reason
+            else:
+                unknown = ""
+        self.membership = Membership.MEMBER
+        self._start_at(step, unknown)
 
     def _start_at(self, step: int, unknown: str) -> None:
-        """Start from the initial estimate, unless there is a reason why the state is `unknown`."""
-        self.estimator = self.estimator or Estimator(self.design, step=step)
+        """Start by the library's rule, unless there is a reason why the state is `unknown`."""
+        s = self.links.design.model.subsystem
+        self.estimator = self.estimator or Estimator(self.links.design, step=step)
         if unknown:
             self.estimator.lose_track(unknown, step=step)
         else:
-            self.estimator.reset(estimate=self.design.model.subsystem.initial_estimate, step=step)
-        for parent in self.parents.values():
-            for topic in parent.topics:
-                topic.lost = False
+            self.estimator.reset(estimate=s.initial_estimate, step=step)
+            if s.initial_error_bound is None and s.state_bound is None:
+                self._out.note(
+                    "it has neither initial_error_bound nor state_bound, so its error is taken "
+                    "to start within error_bound"
+                )
+        for topic in self.parents.topics():
+            topic.lost = False
         sample = self.inbox.get(step)
         self._due, self._stamp = None, sample.stamp if sample else 0
-        self._send_next()
+        checked = self.estimator.current(sample.u, sample.y) if unknown and sample else None
+        if checked is not None and checked.status == INCONSISTENT:
+            self._send(checked)  # Never claim a state bound that the sample at hand contradicts.
+        else:
+            self._send_next()
 
-    def _make_switch(self, *, wiring_stated: bool = False) -> None:
-        switch, self.switch, self._joining = self.switch, None, False
-        assert switch is not None
-        if switch.design is None:
-            self.left = True
-            self.announce_stale("the subsystem is unplugged")
-            return
-        self.design, self._wiring = switch.design, wiring(switch.design.model.parents)
-        if self.estimator is not None:
-            self.estimator.switch(switch.design)
-            if switch.withdraw and not wiring_stated:
-                self.estimator.lose_track(
-                    "a parent was gone before it was unplugged", withdraw=True
-                )
-        self.listen()
+    def _send_current(self, estimator: Estimator, sample: Sample, plan: Plan) -> None:
+        """Publish x(k) from y(k) at once, and again if a parent that y(k) sees is heard later."""
+        step, known = sample.step, self.parents.by_name
+        parents = {j: e for j in estimator.output_parents if (e := known[j].get(self._run, step))}
+        if (sources := (len(parents), plan.design, plan.uncertain)) != self._current_from:
+            trusted = plan.modelled and self._clock.now >= self.inbox.contested_until
+            y = sample.y if trusted else np.full_like(sample.y, np.nan)
+            current = estimator.current(sample.u, y, parents, plan.uncertain)
+            self._current, self._current_from = (current, sample.stamp), sources
+            self._current_is_fresh = True
+            self._out.publish_current(current, self._run, sample.stamp)
 
-    def _send_next(self) -> None:
+    def _send_next(self, reason: str = "") -> None:
         assert self.estimator is not None
         if self._reset is not None and self._reset[0] <= self.step:
-            (step, estimate, bound), self._reset = self._reset, None
+            (step, x, bound), self._reset = self._reset, None
             if step == self.step:
-                self.estimator.reset(estimate=estimate, bound=bound)
-        self._stale_at = -math.inf
-        self._send(self.estimator.estimate)
+                self.estimator.reset(estimate=x, bound=bound)
+        self._stale_at, self._current_from = -math.inf, None
+        estimate = self.estimator.estimate
+        if reason and not estimate.reason:
+            estimate = dataclasses.replace(estimate, reason=reason)
+        self._send(estimate)
+
+    def _announce_stale(self, reason: str, estimate: Estimate | None = None) -> None:
+        if self.estimator is None:
+            return
+        self._send(
+            dataclasses.replace(estimate or self.estimator.estimate, status=STALE, reason=reason)
+        )
+        self._stale_at = self._clock.now
+        if self._current is not None and self._out.wants_current():
+            current, stamp = self._current
+            current = current if self._current_is_fresh else _void(current)
+            stale = dataclasses.replace(current, status=STALE, reason=reason)
+            self._out.publish_current(stale, self._run, stamp)
 
     def _send(self, estimate: Estimate) -> None:
-        self.latest = estimate
-        if estimate.reason and self.active and not self.left:
-            self._note(estimate.reason)
-        self._publish(estimate, self._run, self._stamp)
+        last, self.latest = self.latest, estimate
+        self._out.publish(estimate, self._run, self._stamp)
+        # A contradiction is one event for as long as it lasts, whatever its figures do.
+        lasting = last is not None and last.status == estimate.status == INCONSISTENT
+        if estimate.reason and self._estimating and not lasting:
+            self._out.note(estimate.reason)
+
+
+def _void(estimate: Estimate) -> Estimate:
+    bound, extent = np.full_like(estimate.bound, np.inf), np.full_like(estimate.extent, np.inf)
+    return dataclasses.replace(estimate, bound=bound, share=math.inf, extent=extent)
+
+
+def _allow_for_start(estimator: Estimator, reason: str) -> None:
+    """Widen the bound so that it also holds if the subsystem is held at its start."""
+    s, now = estimator.design.model.subsystem, estimator.estimate
+    if s.state_bound is not None:
+        estimator.lose_track(reason)
+    elif now.share < math.inf:
+        start = s.start_set.half_widths
+        low = np.minimum(now.x - now.bound, s.initial_estimate - start)
+        high = np.maximum(now.x + now.bound, s.initial_estimate + start)
+        rounding = 4 * np.spacing(np.abs(low) + np.abs(high))
+        estimator.reset(estimate=(low + high) / 2, bound=(high - low) / 2 + rounding)

@@ -4,15 +4,20 @@ import dataclasses
 import functools
 import itertools
 from collections import defaultdict, deque
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
 
+from pnp_estimator.coordination.clock import Clock
 from pnp_estimator.coordination.inbox import CAPACITY, Sample
+from pnp_estimator.coordination.links import Links
+from pnp_estimator.coordination.protocol import Timing
 from pnp_estimator.coordination.runner import Runner
 from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.network import design_network
+from pnp_estimator.model.names import wiring
 from pnp_estimator.model.network import Unplug
 from pnp_estimator.scenario.load import parse_scenario
 from pnp_estimator.simulation.run import simulate
@@ -30,20 +35,24 @@ def frames(seed=0, steps=200):
 class Wires:
     """Three runners in a ring. Every estimate is checked against the plant that `seed` names."""
 
-    def __init__(self):
+    def __init__(self, **options):
         self.heard, self.notes, self.mail = defaultdict(list), defaultdict(set), deque()
         self.seeds, self.steps, self.dead = {0}, 200, set()
+        self.clock, self.currents = Clock(), defaultdict(list)
         self.runners = {
-            name: Runner(
-                design,
-                patience=2.0,
-                publish=functools.partial(self._publish, name),
-                note=self.notes[name].add,
-            )
+            name: Runner(Links(design), self.clock, self._output(name), patience=2.0, **options)
             for name, design in frames()[0].designs.items()
         }
         for runner in self.runners.values():
             runner.set_active(True)
+
+    def _output(self, name):
+        return SimpleNamespace(
+            publish=functools.partial(self._publish, name),
+            publish_current=lambda estimate, *_: self.currents[name].append(estimate),
+            wants_current=lambda: name in self.currents,
+            note=self.notes[name].add,
+        )
 
     def _publish(self, name, estimate, run, _):
         self.heard[name].append(estimate)
@@ -71,8 +80,9 @@ class Wires:
 
     def wait(self, seconds):
         for _ in range(round(seconds / 0.2)):
+            self.clock.set(self.clock.wall + 0.2)
             for name in sorted(self.runners.keys() - self.dead):
-                self.runners[name].tick(0.2)
+                self.runners[name].tick()
             self._deliver()
 
     def latest(self, key="status"):
@@ -207,19 +217,41 @@ def test_an_inactive_runner_holds_a_bounded_backlog():
     assert wires.latest() == ["certified"] * 3
 
 
-def test_an_armed_runner_claims_only_the_state_bound_while_the_decision_is_overdue(wires):
+def test_an_armed_runner_allows_for_both_wirings_while_the_decision_is_overdue(wires):
     runner, alone = wires.runners["b"], design_network(RING.network.after(Unplug("a")))["b"]
-    runner.switch = Switch(1, alone, step=52)
+    runner.links.switch = switch = Switch(1, "a", runner.links.design, alone)
+    switch.arm(Timing(52), 0.0)
     wires.send(range(50, 56))
     assert runner.step == 52
-    wires.wait(2.2)
-    assert runner.step > 52 and "decision" in runner.latest.reason and runner.latest.share > 1
-    assert runner.design is not alone
-    runner.switch = None
+    wires.wait(1.2)
+    assert runner.step == 56 and "decision" in wires.heard["b"][56].reason
+    assert (runner.latest.bound > frames()[56].estimates["b"].bound).all()
+    runner.links.drop(switch)
     wires.send(range(56, 90))
-    assert wires.latest() == ["certified"] * 3
+    assert wires.latest() == ["certified"] * 3 and wires.latest("reason") == [""] * 3
 
 
 def test_a_plant_that_is_wired_otherwise_is_not_certified(wires):
     wires.send([50], wiring=12345)
     assert wires.latest() == ["converging"] * 3
+
+
+def test_a_link_that_the_plant_says_it_lacks_is_allowed_for(wires):
+    wires.send([50], wiring=wiring([]))
+    assert wires.latest() == ["certified"] * 3 and "wired otherwise" in wires.latest("reason")[0]
+    assert (wires.heard["a"][-1].bound > frames()[51].estimates["a"].bound).all()
+
+
+def test_the_current_estimate_does_not_wait_for_the_parents(wires):
+    wires.currents["b"], wires.dead = [], {"a", "c"}
+    wires.send([50, 51], "b")  # The estimate of a for step 50 is there, and its output is not.
+    (current,), before = wires.currents["b"], wires.heard["b"][-1]
+    assert current.step == before.step == 50 and current.bound[0] < before.bound[0]
+    assert (np.abs(frames()[50].truth["b"] - current.x) <= current.bound).all()
+
+
+def test_a_late_subscriber_to_the_current_estimate_is_told_the_latest_step(wires):
+    wires.currents["a"] = []
+    wires.wait(1.2)
+    (stale,) = wires.currents["a"]
+    assert (stale.step, stale.status, stale.share) == (49, "stale", np.inf)

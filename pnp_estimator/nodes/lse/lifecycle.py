@@ -1,51 +1,45 @@
-"""A lifecycle node that refuses invalid transitions, and whose `configure` may take long."""
+"""A lifecycle node that only shows the transitions which its estimator has made."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
-from rclpy.callback_groups import ReentrantCallbackGroup
-from rclpy.lifecycle import LifecycleNode
+from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+
+from pnp_estimator.nodes.ros.deferred import Respond, defer
 
 
-class PatientLifecycleNode(LifecycleNode):
-    """rclpy's own `change_state` raises on an invalid request, which ends the process."""
+class MirroredLifecycleNode(LifecycleNode):
+    """rclpy's own `change_state` cannot wait for a design, and dies of an invalid request."""
 
     def __init__(self, name: str, **options: Any) -> None:
-        self.reentrant = ReentrantCallbackGroup()
         super().__init__(name, **options)
-        service = self._service_change_state
-        self._change_state, service.callback = service.callback, self._on_change_state
-        self.reentrant.add_entity(service)
-        service.callback_group = self.reentrant
+        self._result = TransitionCallbackReturn.SUCCESS
+        defer(self._service_change_state, self._on_change_state)
 
-    @property
-    def state(self) -> str:
-        return str(self._state_machine.current_state[1])
+    def request_transition(self, label: str, done: Callable[[bool], None]) -> None:
+        """Take a user's request, and call `done` with its success."""
+        raise NotImplementedError
 
-    async def before_configure(self) -> None:
-        """Do the slow part. Other callbacks go on meanwhile."""
+    def transition(self, label: str, failure: str = "") -> None:
+        """Show a transition to ROS, with its events."""
+        if failure:
+            self.get_logger().error(f"{label} failed: {failure}")
+        results = TransitionCallbackReturn
+        self._result = results.FAILURE if failure else results.SUCCESS
+        getattr(self, f"trigger_{label}")()
 
-    def after_transition(self) -> None:
-        """The new state, or the old one after a failure, is in force."""
+    def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
+        return self._result
 
-    def _requested(self, transition: Any) -> str | None:
+    def _on_change_state(self, request: ChangeState.Request, respond: Respond) -> None:
+        asked, (_, state) = request.transition, self._state_machine.current_state
         for number, label, *_ in self._state_machine.available_transitions:
-            if label == transition.label or (not transition.label and number == transition.id):
-                return str(label)
-        return None
-
-    async def _on_change_state(
-        self, request: ChangeState.Request, response: ChangeState.Response
-    ) -> ChangeState.Response:
-        if (label := self._requested(request.transition)) is None:
-            asked = request.transition.label[:40] or request.transition.id
-            self.get_logger().warning(f"the transition {asked} is refused: it is {self.state}")
-            return response
-        if label == "configure":
-            await self.before_configure()
-        if self._requested(request.transition) == label:
-            response = self._change_state(request, response)
-            self.after_transition()
-        return response
+            if label == asked.label or (not asked.label and number == asked.id):
+                self.request_transition(label, lambda ok: respond(ChangeState.Response(success=ok)))
+                return
+        name = asked.label[:40] or asked.id
+        self.get_logger().warning(f"the transition {name} is refused: it is {state}")
+        respond(ChangeState.Response())

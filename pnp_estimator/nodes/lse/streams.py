@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,13 @@ from rclpy.subscription import Subscription
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.clock import Clock
 from pnp_estimator.coordination.inbox import Sample
+from pnp_estimator.coordination.protocol import Listeners
 from pnp_estimator.coordination.runner import Runner
-from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.result import Design
 from pnp_estimator.estimation.estimate import STALE, Estimate
 from pnp_estimator.model.arrays import Array
-from pnp_estimator.model.local import Advert
 from pnp_estimator.nodes.ros import messages
 from pnp_estimator.nodes.ros.topic_executor import Callback, TopicExecutor
 from pnp_estimator.nodes.ros.topics import STREAM, under, unmatched
@@ -54,55 +55,97 @@ class Streams:
     def __init__(
         self,
         node: Node,
-        topic_executor: TopicExecutor,
+        executor: TopicExecutor,
         namespace: str,
-        design: Design,
-        joining: Switch | None,
-        patience: float,
+        runner: Runner,
+        clock: Clock,
         note: Callable[[str], None],
     ) -> None:
-        self._node, self._topic_executor, self._namespace, self._note = (
-            node,
-            topic_executor,
-            namespace,
-            note,
-        )
-        s = design.model.subsystem
+        self._node, self._executor, self._namespace = node, executor, namespace
+        self.runner, self._clock, self._note = runner, clock, note
+        s = runner.links.design.model.subsystem
         self._name, self.malformed = s.name, 0
-        self._estimate = msg.Estimate(advert=design.model.advert.digest)
+        self._estimate, self._current = msg.Estimate(), msg.Estimate()
+        self._advertised: Design | None = None
         self._state = Float64MultiArray()
         self._state.layout.dim = [
             MultiArrayDimension(label="estimate,bound", size=2, stride=2 * len(s.A)),
             MultiArrayDimension(label="state", size=len(s.A), stride=len(s.A)),
         ]
-        self._estimates = node.create_publisher(
-            msg.Estimate, self._topic(s.name, "estimate"), STREAM
+        self._estimates, self._currents = (
+            node.create_publisher(msg.Estimate, self._topic(s.name, leaf), STREAM)
+            for leaf in ("estimate", "current")
         )
         self._states = node.create_publisher(Float64MultiArray, self._topic(s.name, "state"), 10)
         self._subscriptions: dict[tuple[str, str], Subscription] = {}
-        self.runner = Runner(
-            design, patience=patience, publish=self._publish, note=note, joining=joining
-        )
-        self.follow()
 
     def follow(self) -> None:
         """Subscribe to what the runner listens for, and to nothing else."""
-        runner = self.runner
-        wanted = {(self._name, "sample"), *((j, "estimate") for j in runner.parents)}
-        wanted |= {(j, "sample") for j, parent in runner.parents.items() if parent.samples}
+        parents = self.runner.parents.by_name
+        wanted = {(self._name, "sample"), *((j, "estimate") for j in parents)}
+        wanted |= {(j, "sample") for j, parent in parents.items() if parent.samples}
         for key in self._subscriptions.keys() - wanted:
-            self._topic_executor.unsubscribe(self._node, self._subscriptions.pop(key))
+            self._executor.unsubscribe(self._node, self._subscriptions.pop(key))
         for name, leaf in sorted(wanted - self._subscriptions.keys()):
             kind, make = (
                 (msg.Sample, self._on_sample)
                 if leaf == "sample"
                 else (msg.Estimate, self._on_parent)
             )
-            self._subscriptions[name, leaf] = self._topic_executor.subscribe(
+            self._subscriptions[name, leaf] = self._executor.subscribe(
                 self._node, kind, self._topic(name, leaf), make(name), STREAM
             )
 
-    def silent_topics(self, *, estimates: bool = True, samples: bool = True) -> list[str]:
+    def unmatched(self, listeners: Listeners) -> str:
+        """Say which of these topics would not reach their readers yet."""
+        if topics := self._silent(estimates=listeners.parents_too, samples=listeners.samples_too):
+            return f"it has found no publisher of {', '.join(topics)}"
+        readers = [(self._estimates, nodes) for nodes in listeners.nodes.values()]
+        for publisher, nodes in (*readers, (self._currents, listeners.current)):
+            if nodes and (missing := unmatched(self._node, publisher, nodes)):
+                return f"its estimates do not reach {', '.join(missing)}"
+        return ""
+
+    def explain_silence(self) -> None:
+        for topic in self._silent(estimates=False, samples=True):
+            writers = self._node.get_publishers_info_by_topic(topic)
+            if any(w.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for w in writers):
+                self._note(f"the publisher of {topic} is best-effort, and must be reliable")
+
+    def publish(self, estimate: Estimate, run: int, stamp: int) -> None:
+        if (design := self.runner.links.design) is not self._advertised:
+            self._advertised = design
+            self._estimate.advert = self._current.advert = design.model.advert.digest
+        self._estimates.publish(_filled(self._estimate, estimate, run, stamp))
+        if self._states.get_subscription_count():
+            # This message has no step, so the bound of an earlier one must not pass for today's.
+            behind = estimate.status == STALE or self.runner.inbox.newest > estimate.step
+            bound = np.full(len(estimate.x), np.inf) if behind else estimate.bound
+            self._state.data = messages.packed(np.append(estimate.x, bound))
+            self._states.publish(self._state)
+
+    def wants_current(self) -> bool:
+        return bool(self._currents.get_subscription_count())
+
+    def publish_current(self, estimate: Estimate, run: int, stamp: int) -> None:
+        self._currents.publish(_filled(self._current, estimate, run, stamp))
+
+    def repeat(self) -> None:
+        if self.runner.latest is not None:
+            self._estimates.publish(self._estimate)
+
+    def stop_listening(self) -> None:
+        for subscription in self._subscriptions.values():
+            self._executor.unsubscribe(self._node, subscription)
+
+    def close(self) -> None:
+        for publisher in (self._estimates, self._currents, self._states):
+            self._node.destroy_publisher(publisher)
+
+    def _topic(self, name: str, leaf: str) -> str:
+        return f"{self._namespace}/{under(name, leaf)}"
+
+    def _silent(self, *, estimates: bool, samples: bool) -> list[str]:
         """Return the subscriptions that have no publisher."""
         return [
             subscription.topic_name
@@ -111,38 +154,10 @@ class Streams:
             and not subscription.get_publisher_count()
         ]
 
-    def explain_silence(self) -> None:
-        for topic in self.silent_topics(estimates=False):
-            writers = self._node.get_publishers_info_by_topic(topic)
-            if any(w.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for w in writers):
-                self._note(f"the publisher of {topic} is best-effort, and must be reliable")
-
-    def unreached(self, listeners: tuple[str, ...]) -> list[str]:
-        return unmatched(self._node, self._estimates, listeners)
-
-    def repeat(self) -> None:
-        if self.runner.latest is not None:
-            self._estimates.publish(self._estimate)
-
-    def close(self) -> None:
-        self.runner.active = False
-        for subscription in self._subscriptions.values():
-            self._topic_executor.unsubscribe(self._node, subscription)
-        self._node.destroy_publisher(self._estimates)
-        self._node.destroy_publisher(self._states)
-
-    def _topic(self, name: str, leaf: str) -> str:
-        return f"{self._namespace}/{under(name, leaf)}"
-
-    def _advert(self, name: str) -> Advert:
-        runner = self.runner
-        coming = runner.switch and runner.switch.design
-        design = coming if coming and name in coming.model.parents else runner.design
-        return design.model.parents[name].advert
-
     def _on_sample(self, name: str) -> Callback:
-        model, own, sources = self.runner.design.model, name == self._name, Sources()
-        inputs, outputs = model.B.shape[1], len((model.subsystem if own else self._advert(name)).C)
+        model, own, sources = self.runner.links.design.model, name == self._name, Sources()
+        C = model.subsystem.C if own else self.runner.parents.by_name[name].advert.C
+        inputs, outputs = model.B.shape[1], len(C)
 
         def callback(message: msg.Sample, info: dict[str, Any]) -> None:
             subscription = self._subscriptions[name, "sample"]
@@ -160,7 +175,10 @@ class Streams:
                 messages.nanoseconds(message.header.stamp),
                 source,
             )
+            self._clock.set(time.monotonic())
             if own:
+                if received := info.get("received_timestamp"):
+                    sample.queued = max(time.time_ns() - received, 0) / 1e9
                 self.runner.hear_sample(sample)
             else:
                 self.runner.hear_output(name, sample)
@@ -168,14 +186,15 @@ class Streams:
         return callback
 
     def _on_parent(self, name: str) -> Callback:
-        advert = self._advert(name)
-        digest, shape = advert.digest, advert.error_bound.generators.shape
-
         def callback(message: msg.Estimate, _: object) -> None:
-            if message.advert != digest or (len(message.estimate), len(message.extent)) != shape:
-                self._refuse(f"{name} runs on another model than it advertised, and is ignored")
-            else:
+            if (parent := self.runner.parents.by_name.get(name)) is None:
+                return
+            shape = len(message.estimate), len(message.extent)
+            if message.advert in parent.digests and shape == parent.shape:
+                self._clock.set(time.monotonic())
                 self.runner.hear_estimate(name, message.run, messages.read_estimate(message))
+            else:
+                self._refuse(f"{name} runs on another model than it advertised, and is ignored")
 
         return callback
 
@@ -189,15 +208,9 @@ class Streams:
         self.malformed += 1
         self._note(cause)
 
-    def _publish(self, estimate: Estimate, run: int, stamp: int) -> None:
-        message = self._estimate
-        messages.write_estimate(message, estimate)
-        messages.set_stamp(message.header.stamp, stamp)
-        message.run = run
-        self._estimates.publish(message)
-        if self._states.get_subscription_count():
-            # This message has no step, so the bound of an earlier one must not pass for today's.
-            behind = estimate.status == STALE or self.runner.inbox.newest > estimate.step
-            bound = np.full(len(estimate.x), np.inf) if behind else estimate.bound
-            self._state.data = messages.packed(np.append(estimate.x, bound))
-            self._states.publish(self._state)
+
+def _filled(message: msg.Estimate, estimate: Estimate, run: int, stamp: int) -> msg.Estimate:
+    messages.write_estimate(message, estimate)
+    messages.set_stamp(message.header.stamp, stamp)
+    message.run = run
+    return message

@@ -1,43 +1,51 @@
-"""The manager's node: its services hand their work to one thread, which takes them in turn."""
+"""The manager's node. One thread carries messages and the time to and from a ManagerMachine."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import queue
+import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
-from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 
 from pnp_estimator import msg, srv
-from pnp_estimator.errors import InputError, NetworkError
-from pnp_estimator.model.network import Change, PlugIn, Unplug
-from pnp_estimator.nodes.manager.journal import Base, Journal
-from pnp_estimator.nodes.manager.peer import Deadlines
-from pnp_estimator.nodes.manager.reconciler import Reconciler
-from pnp_estimator.nodes.manager.registry import NodeRegistry, side_by_side
+from pnp_estimator.coordination.clock import Clock
+from pnp_estimator.coordination.manager import actions
+from pnp_estimator.coordination.manager.ledger import Base
+from pnp_estimator.coordination.manager.machine import ManagerMachine, State
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.network import Change, Network, PlugIn, Unplug
+from pnp_estimator.nodes.manager.channels import Channels
+from pnp_estimator.nodes.manager.journal import Journal
+from pnp_estimator.nodes.manager.processes import OwnProcesses
 from pnp_estimator.nodes.manager.topology import topology_message
-from pnp_estimator.nodes.manager.transaction import Transaction
+from pnp_estimator.nodes.ros.deferred import Respond, deferred_service
 from pnp_estimator.nodes.ros.messages import verdict_message
 from pnp_estimator.nodes.ros.parameters import declare, names
-from pnp_estimator.nodes.ros.runtime import CRASHED, Notes, Runtime, every, serve
-from pnp_estimator.nodes.ros.topics import HEARTBEAT_PERIOD, LATCHED, under
+from pnp_estimator.nodes.ros.runtime import CRASHED, Notes, Runtime, serve
+from pnp_estimator.nodes.ros.topics import LATCHED
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
-from pnp_estimator.nodes.startup.processes import MEANINGS, RunOptions
+from pnp_estimator.nodes.startup.processes import (
+    MEANINGS,
+    RunOptions,
+    inherited_arguments,
+    lse_process,
+)
 from pnp_estimator.scenario.load import dump_scenario, load_scenario, parse_newcomer
 
-_MOST_WAITING = 32
-State = msg.Topology
+_TICK = {True: 0.025, False: 0.2}  # Seconds, while the machine waits for something, and otherwise.
 
 
 class Manager(Node):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__("manager", namespace=DEFAULT_NAMESPACE, context=runtime.context)
-        self._runtime = runtime
+        self._runtime, self._note = runtime, Notes(self)
         runtime.add(self)
 
         def option(name: str, least: float = 0.1) -> Any:
@@ -45,194 +53,176 @@ class Manager(Node):
 
         path = declare(self, "scenario", "", "A path, or the name of a shipped scenario.")
         session = declare(self, "session", "", "A manager resumes the journal of its session.")
-        simulated = declare(self, "simulator", False, "A simulator node is the plant.")
-        external = names(declare(self, "external", "", MEANINGS["external"]))
-        self._lead = declare(self, "switch_lead", 1.0, "Least seconds from agreeing to switching.")
-        design = declare(self, "design_timeout", 300.0, "Seconds for one design.", least=0.1)
-        self._deadlines = Deadlines(option("timeout"), option("startup_timeout"), design)
+        settings = actions.Settings(
+            option("timeout"),
+            option("startup_timeout"),
+            declare(self, "design_timeout", 300.0, "Seconds for one design.", least=0.1),
+            declare(self, "switch_lead", 1.0, "Least seconds from agreeing to switching."),
+            declare(self, "simulator", False, "A simulator node is the plant."),
+            tuple(names(declare(self, "external", "", MEANINGS["external"]))),
+            self.get_namespace(),
+        )
+        waits = {"patience": option("patience", 0.4), "deadline": option("deadline", 0)}
+
+        def command(name: str) -> list[str]:
+            inherited = inherited_arguments(sys.argv)
+            return lse_process([name], settings.namespace, inherited, **waits).command
 
         # Without a session, a journal belongs to one scenario in one place.
         base = None if session else _load(path)
-        journal = Journal(runtime.context.get_domain_id(), self.get_namespace(), session or base)
-        recovered = journal.recover()
-        registry = NodeRegistry(
+        self._journal = Journal(
+            runtime.context.get_domain_id(), settings.namespace, session or base
+        )
+        base, ledger = self._journal.recover() or (base or _load(path), None)
+        self._processes = OwnProcesses(self._journal.name, command, self._inform)
+        running = self._processes.recover(ledger.processes if ledger else {})
+        clock = Clock(time.monotonic())
+        self._machine = ManagerMachine(base, settings, clock, time.time_ns(), ledger, running)
+
+        self._inputs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._askers: dict[actions.Request, tuple[Any, Respond]] = {}
+        self._network = self._machine.books.network  # As last published.
+        self._channels = Channels(
             self,
             runtime,
-            journal,
-            self._deadlines,
-            simulated=simulated,
-            external=external,
-            patience=option("patience", 0.4),
+            functools.partial(self._post, self._machine.hear_beat),
+            functools.partial(self._post, self._machine.hear_reply),
+            max(settings.design_timeout, settings.startup_timeout + settings.timeout),
         )
-        base = recovered or base or _load(path)
-        self._reconciler = Reconciler(base, journal, registry, self._inform, Notes(self))
-
-        self._requests: queue.Queue[tuple[Callable[[], None], Future[None]]] = queue.Queue()
-        self._stopping, self._lock = False, threading.Lock()
         self._topology = self.create_publisher(msg.Topology, "topology", LATCHED)
-        self._say(State.STARTING, "resuming" if recovered else "waiting for the estimators")
-        every(self, HEARTBEAT_PERIOD, lambda _: self._say())
-        group = ReentrantCallbackGroup()
-        self.create_service(srv.PlugIn, "plug_in", self._on_plug_in, callback_group=group)
-        self.create_service(srv.Unplug, "unplug", self._on_unplug, callback_group=group)
-        self.create_service(srv.Reset, "reset", self._on_reset, callback_group=group)
-        self.create_service(srv.GetScenario, "get_scenario", self._on_get, callback_group=group)
+        deferred_service(self, srv.PlugIn, "plug_in", self._on_plug_in)
+        deferred_service(self, srv.Unplug, "unplug", self._on_unplug)
+        deferred_service(self, srv.Reset, "reset", self._on_reset)
+        deferred_service(self, srv.GetScenario, "get_scenario", self._on_get)
 
-        worker = threading.Thread(target=self._work, args=(recovered is not None,), daemon=True)
-        runtime.on_stop = self._stop
+        worker = threading.Thread(target=self._work, daemon=True)
+        runtime.on_stop = lambda: self._post(self._machine.stop)
         runtime.on_close.append(lambda: self._abandon(worker))
         worker.start()
 
     def _inform(self, text: str) -> None:
         self.get_logger().info(text)
 
-    def _say(self, state: str = "", reason: str = "") -> None:
-        with self._lock:
-            if state:
-                self._state = state, reason
-            self._topology.publish(topology_message(self._reconciler, *self._state))
-
-    def _stop(self) -> None:
-        self._stopping, self._deadlines.cutoff = True, 0.0
-        self._deadlines.news.set()
+    def _post(self, method: Callable[..., None], *arguments: object) -> None:
+        """Have the machine's thread call this. Any thread may post."""
+        self._inputs.put(functools.partial(method, *arguments))
 
     def _abandon(self, worker: threading.Thread) -> None:
-        """The executor has stopped, so no reply can come: cut every wait short."""
-        while worker.is_alive():
-            self._stop()
-            worker.join(0.05)
+        """The executors have stopped, so no reply can come."""
+        if self._runtime.status != CRASHED:
+            self._post(self._machine.stop, False)
+            worker.join()
 
-    def _work(self, resumed: bool) -> None:
-        status, reason = 0, ""
+    def _work(self) -> None:
+        machine = self._machine
         try:
-            self._resume() if resumed else self._reconciler.bring_up()
-            self._say(State.READY)
-            self._inform(f"estimating: {', '.join(self._reconciler.network.plugged) or 'nothing'}")
-            self._serve_requests()
-        except (NetworkError, InputError) as error:
-            if not self._stopping:
-                status, reason = 1, str(error)
-                self.get_logger().error(f"the network cannot start: {reason}")
+            while machine.state is not State.ENDED:
+                machine.clock.set(time.monotonic())
+                for name in self._processes.poll():
+                    machine.process_ended(name)
+                due = machine.advance()
+                for action in due:
+                    self._carry_out(action)
+                self._channels.flush()
+                self._take_inputs(0 if due else _TICK[machine.is_waiting])
         except Exception:
             # Die as if killed: the estimators go on, and the next manager resumes the journal.
             self.get_logger().fatal(traceback.format_exc())
             self._runtime.finish(CRASHED)
-            return
-        self._say(State.FAILED if status else State.STOPPED, reason)
-        self._reconciler.bring_down()
-        self._runtime.finish(status)
 
-    def _resume(self) -> None:
-        """Give the nodes a moment to be heard, and finish what the last manager left undone."""
-        registry, deadline = self._reconciler.registry, time.monotonic() + self._deadlines.answer
-        peers = [registry[name] for name in self._reconciler.network.plugged]
-        peers += [registry.simulator] if registry.simulator else []
-        while not all(peer.alive for peer in peers) and time.monotonic() < deadline:
-            if self._stopping:
-                return
-            self._deadlines.news.wait(0.05)
-            self._deadlines.news.clear()
-        self._reconciler.mend()
+    def _take_inputs(self, timeout: float) -> None:
+        with contextlib.suppress(queue.Empty):
+            while True:
+                give, timeout = self._inputs.get(timeout=timeout), 0
+                self._machine.clock.set(time.monotonic())
+                give()
 
-    def _serve_requests(self) -> None:
-        while not self._stopping:
-            self._deadlines.news.clear()
-            revision = len(self._reconciler.journal.ledger.decided)
-            self._reconciler.mend()
-            if revision != len(self._reconciler.journal.ledger.decided):
-                self._say()
-            if self._requests.empty():
-                self._deadlines.news.wait(0.5)
-            else:
-                work, done = self._requests.get()
+    def _carry_out(self, action: actions.Action) -> None:
+        match action:
+            case actions.Send():
+                self._channels.send(action)
+            case actions.Watch(name):
+                if self._channels.watch(name):
+                    self._machine.hear_of(name)
+            case actions.Unwatch(name):
+                self._channels.unwatch(name)
+            case actions.Write(ledger, base):
                 try:
-                    work()
-                finally:
-                    self._say(State.READY)
-                    done.set_result(None)
+                    self._journal.write(ledger, base)
+                except InputError as error:
+                    self._note(f"the journal is not up to date: {error}")
+                    self._machine.write_failed(str(error))
+            case actions.Start(name):
+                self._processes.start(name)
+            case actions.Stop(name):
+                self._processes.stop(name)
+            case actions.Topology():
+                self._network = action.network
+                self._topology.publish(topology_message(action))
+            case actions.Answer():
+                self._answer(action)
+            case actions.Log("info", text):
+                self._inform(text)
+            case actions.Log("warning", text):
+                self._note(text)
+            case actions.Log(_, text):
+                self.get_logger().error(text)
+            case actions.Exit(status):
+                self._journal.remove()
+                self._runtime.finish(status)
 
-    async def _in_turn(self, response: Any, work: Callable[[], None]) -> Any:
-        if self._requests.qsize() >= _MOST_WAITING or self._stopping:
-            response.message = "the manager is stopping" if self._stopping else "too many requests"
-            return response
-        done: Future[None] = Future()
-        self._requests.put((work, done))
-        self._deadlines.news.set()
-        await self._runtime.awaitable(done)
-        return response
+    def _ask(self, request: actions.Request, response: Any, respond: Respond) -> None:
+        self._askers[request] = response, respond
+        self._post(self._machine.request, request)
 
-    async def _on_plug_in(self, request: Any, response: Any) -> Any:
-        def change() -> Change:
+    def _answer(self, answer: actions.Answer) -> None:
+        (response, respond), outcome = self._askers.pop(answer.request), answer.outcome
+        response.accepted, response.message = outcome.accepted, outcome.message
+        response.step = outcome.step
+        if isinstance(answer.request, actions.ChangeRequest):
+            response.changed, response.e_guaranteed = outcome.changed, outcome.e_guaranteed
+            response.verdicts = [verdict_message(verdict) for verdict in outcome.verdicts]
+            response.bad_request, response.window_end = answer.bad_request, answer.window_end
+            response.widest_share = float(answer.widest_share)
+        respond(response)
+        self._inform(outcome.message)
+
+    def _on_plug_in(self, request: srv.PlugIn.Request, respond: Respond) -> None:
+        def change(network: Network) -> Change:
             if not request.definition.strip():
                 return PlugIn(request.name)
-            return parse_newcomer(request.definition, request.name, self._reconciler.network)
+            return parse_newcomer(request.definition, request.name, network)
 
-        return await self._in_turn(response, lambda: self._change(change, request, response))
+        self._ask(_change_request(change, request), srv.PlugIn.Response(), respond)
 
-    async def _on_unplug(self, request: Any, response: Any) -> Any:
+    def _on_unplug(self, request: srv.Unplug.Request, respond: Respond) -> None:
         change = Unplug(request.name, request.redesign, request.force)
-        return await self._in_turn(
-            response, lambda: self._change(lambda: change, request, response)
-        )
+        self._ask(_change_request(lambda _: change, request), srv.Unplug.Response(), respond)
 
-    async def _on_reset(self, request: Any, response: Any) -> Any:
-        return await self._in_turn(response, lambda: self._reset(request, response))
+    def _on_reset(self, request: srv.Reset.Request, respond: Respond) -> None:
+        if request.estimate or request.bound:
+            message = "an estimate or a bound goes to one estimator's NAME/reset"
+            respond(srv.Reset.Response(message=message))
+        else:
+            self._ask(actions.ResetRequest(request.step), srv.Reset.Response(), respond)
 
-    async def _on_get(self, request: Any, response: Any) -> Any:
-        done: Future[None] = Future()
-
-        def dump() -> None:  # Slow for a large network, and so not on the executor's thread.
+    def _on_get(self, request: srv.GetScenario.Request, respond: Respond) -> None:
+        def dump() -> None:  # Slow for a large network, and so on a thread of its own.
+            response = srv.GetScenario.Response()
             try:
-                response.scenario = dump_scenario(
-                    self._reconciler.base.scenario(self._reconciler.network)
-                )
+                response.scenario = dump_scenario(self._machine.books.base.scenario(self._network))
             except InputError as error:
                 self.get_logger().error(f"the network is no valid scenario: {error}")
             finally:
-                done.set_result(None)
+                respond(response)
 
         threading.Thread(target=dump, daemon=True).start()
-        await self._runtime.awaitable(done)
-        return response
 
-    def _change(self, parse: Callable[[], Change], request: Any, response: Any) -> None:
-        try:
-            change = parse()
 
-            def phase(text: str) -> None:
-                self._say(State.CHANGING, f"{change.name}: {text}")
-
-            transaction = Transaction(self._reconciler, change, request.step, self._lead, phase)
-            outcome = transaction.run(dry_run=request.dry_run)
-        except InputError as error:
-            response.bad_request, response.message = True, str(error)
-        else:
-            for key in ("accepted", "changed", "message", "step", "e_guaranteed"):
-                setattr(response, key, getattr(outcome, key))
-            response.verdicts = [verdict_message(verdict) for verdict in outcome.verdicts]
-        self._inform(response.message)
-
-    def _reset(self, request: Any, response: Any) -> None:
-        registry, network = self._reconciler.registry, self._reconciler.network
-
-        def reset(name: str) -> None:
-            order = srv.Reset.Request(step=response.step)
-            timeout = self._deadlines.answer
-            reply = registry[name].call(srv.Reset, under(name, "reset"), order, "reset", timeout)
-            if not reply.accepted:
-                raise NetworkError(reply.message)
-
-        try:
-            if request.estimate or request.bound:
-                raise NetworkError("an estimate or a bound goes to one estimator's NAME/reset")
-            ahead = registry.step_ahead(network.plugged, self._lead, network.sample_time)
-            response.step = request.step or ahead
-            side_by_side(network.plugged, reset)
-            response.accepted = True
-            response.message = f"all estimators start afresh at step {response.step}"
-        except NetworkError as error:
-            response.message = str(error)
-        self._inform(response.message)
+def _change_request(change: Callable[[Network], Change], request: Any) -> actions.ChangeRequest:
+    return actions.ChangeRequest(
+        change, request.dry_run, request.step, request.window, request.force
+    )
 
 
 def _load(path: str) -> Base:

@@ -1,32 +1,33 @@
-"""The reconciler's network as the message on `topology`."""
+"""The manager's network as the message on `topology`."""
 
 from __future__ import annotations
 
 import math
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.manager.actions import Topology
 from pnp_estimator.design.result import Verdict
 from pnp_estimator.model.codec import encode
 from pnp_estimator.model.names import ros_token
 from pnp_estimator.model.signal_bounds import bounded_sensors
-from pnp_estimator.nodes.manager.reconciler import Reconciler
 from pnp_estimator.nodes.ros.messages import packed, verdict_message
 
 
-def topology_message(reconciler: Reconciler, state: str, reason: str) -> msg.Topology:
-    network, decided = reconciler.network, reconciler.journal.ledger.decided
-    beats = [peer.beat for peer in reconciler.registry.peers.values()]
+def topology_message(now: Topology) -> msg.Topology:
+    network = now.network
     topology = msg.Topology(
-        state=state,
-        reason=reason,
+        state=now.state,
+        reason=now.reason,
         sample_time=network.sample_time,
-        started=any(beat and beat.step >= 0 for beat in beats),
-        revision=len(decided),
+        started=now.started,
+        revision=now.revision,
+        pending=now.pending,
     )
-    if decided:
-        topology.last_change, topology.switch_step = decided[-1].what.change.name, decided[-1].step
+    if (last := now.last) is not None:
+        topology.last_change, topology.switch_step = last.name, last.step
+        topology.window_end = last.step + last.window
     for s in network.subsystems:
-        verdict = reconciler.verdicts.get(s.name) if s.plugged else None
+        verdict = now.verdicts.get(s.name) if s.plugged else None
         unknown = Verdict(s.name, False, "not designed", math.inf, math.inf, math.inf, False)
         member = msg.Member(
             name=s.name,
@@ -41,10 +42,19 @@ def topology_message(reconciler: Reconciler, state: str, reason: str) -> msg.Top
             if s.sensors and s.sensors.has_topics
             else "",
             starts_known=s.starts_known,
+            output_names=list(s.output_names),
+            operating_point=packed(s.x0),
+            joint_names=[joint.name for joint in s.joints],
+            joint_positions=[_index(joint.position) for joint in s.joints],
+            joint_velocities=[_index(joint.velocity) for joint in s.joints],
         )
         if s.plugged:
             member.parents = list(network.parents(s.name))
-            used = reconciler.outputs_from.get(s.name, ())
+            used = now.outputs_from.get(s.name, ())
             member.outputs_from = [j for j in used if j in member.parents]
         topology.members.append(member)
     return topology
+
+
+def _index(state: int | None) -> int:
+    return -1 if state is None else state

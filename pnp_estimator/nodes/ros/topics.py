@@ -9,15 +9,14 @@ from rclpy.publisher import Publisher
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from pnp_estimator.coordination.inbox import CAPACITY
+from pnp_estimator.coordination.protocol import HEARTBEAT_PERIOD as HEARTBEAT_PERIOD
+from pnp_estimator.coordination.protocol import SILENT_AFTER as SILENT_AFTER
 from pnp_estimator.model.names import ros_token
 
 # Samples, estimates and truth: reliable, and deep enough for a reader that was held up.
 STREAM = QoSProfile(depth=CAPACITY)
 # The topology and heartbeats.
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-
-HEARTBEAT_PERIOD = 1.0
-SILENT_AFTER = 4.0  # Seconds without a heartbeat after which a node counts as gone.
 
 
 def under(name: str, leaf: str) -> str:

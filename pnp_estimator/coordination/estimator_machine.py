@@ -1,0 +1,452 @@
+"""One estimator as a state machine: its lifecycle, and its side of the plug protocol."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from pnp_estimator.coordination.clock import Clock
+from pnp_estimator.coordination.links import Links
+from pnp_estimator.coordination.protocol import (
+    ACTIVE,
+    FINALIZED,
+    HEARTBEAT_PERIOD,
+    INACTIVE,
+    UNCONFIGURED,
+    Assignment,
+    Command,
+    Description,
+    Forecast,
+    Heartbeat,
+    Listeners,
+    Preparation,
+    Reply,
+    Timing,
+    Verb,
+)
+from pnp_estimator.coordination.runner import Membership, Output, Runner
+from pnp_estimator.coordination.switch import Stage, Switch
+from pnp_estimator.design.result import Design, Job
+from pnp_estimator.errors import InputError
+from pnp_estimator.estimation.estimate import CERTIFIED
+from pnp_estimator.estimation.forecast import newcomer_stays_inside
+from pnp_estimator.estimation.window import widest_share
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.names import wiring
+
+Answer = Callable[[Reply], None]
+
+# The lifecycle of a managed ROS node: (state, transition) -> state.
+_TRANSITIONS = {
+    (UNCONFIGURED, "configure"): INACTIVE,
+    (INACTIVE, "activate"): ACTIVE,
+    (ACTIVE, "deactivate"): INACTIVE,
+    (INACTIVE, "cleanup"): UNCONFIGURED,
+    **{(state, "shutdown"): FINALIZED for state in (UNCONFIGURED, INACTIVE, ACTIVE)},
+}
+
+
+class Port(Output, Protocol):
+    """All that the machine asks of whoever carries it."""
+
+    def beat(self, heartbeat: Heartbeat) -> None: ...
+
+    def design(self, job: Job) -> None:
+        """Run the job elsewhere, and give the result to `designed`."""
+
+    def own_job(self) -> Job:
+        """Return the job of an estimator that has no manager, or raise InputError."""
+
+    def transition(self, label: str, failure: str = "") -> None:
+        """Show a lifecycle transition that the machine has made, or that has failed."""
+
+    def follow(self) -> None:
+        """Subscribe to what the runner listens for."""
+
+    def unmatched(self, listeners: Listeners) -> str:
+        """Say which of these topics would not reach their readers yet."""
+
+    def repeat(self) -> None:
+        """Publish the latest estimate again."""
+
+
+@dataclass(eq=False)
+class _Designing:
+    """A design that runs, for an assignment or for a change, and who waits for it."""
+
+    job: Job
+    purpose: Assignment | Preparation
+    change: int = 0
+    answers: list[Answer] = field(default_factory=list)
+
+
+class EstimatorMachine:
+    """The estimator of the subsystem `name`. It has no thread, clock or topic of its own.
+
+    Its carrier sets `clock` before each input. Samples and the parents' estimates go to `runner`,
+    which exists from the moment that it has a design. `state` is the lifecycle state.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        node: str,
+        instance: int,
+        port: Port,
+        clock: Clock,
+        *,
+        patience: float,
+        deadline: float = 0.0,
+    ) -> None:
+        self.name, self.state, self.clock = name, UNCONFIGURED, clock
+        self.runner: Runner | None = None
+        self._node, self._instance, self._port = node, instance, port
+        self._waits = {"patience": patience, "deadline": deadline}
+        self._managed = False  # Its model came from a manager, and so outlasts a `cleanup`.
+        self._designing: _Designing | None = None
+        self._refused: Design | None = None
+        self._failure, self._designs = "", 0
+        self._serial = 0
+        self._replied: Reply | None = None  # To the command with that serial,
+        self._waiting: list[Answer] = []  # or else who waits for the reply.
+        self._said: object = None
+        self._beat_at, self._counted, self._rate = clock.now, -1, 0.0
+
+    def command(self, command: Command, answer: Answer) -> None:
+        """Obey the manager. A command may come twice or late, and counts once and in order."""
+        if command.instance not in (0, self._instance):
+            return  # It is for an earlier start of this node, or for a rival.
+        if not command.serial:
+            self._obey(command, answer)
+        elif command.serial < self._serial:
+            answer(self._reply("a later command has overtaken this one"))
+        elif command.serial > self._serial:
+            self._serial, self._replied, self._waiting = command.serial, None, (waiting := [answer])
+
+            def answer_all(reply: Reply) -> None:
+                if self._serial == command.serial:
+                    self._replied = reply
+                self.beat()
+                for each in waiting:
+                    each(reply)
+
+            self._obey(command, answer_all)
+        elif self._replied is None:
+            self._waiting.append(answer)
+        else:
+            answer(self._replied)
+
+    def transition(self, label: str, answer: Answer) -> None:
+        """Make a lifecycle transition that a user asks for. `configure` may take long."""
+        if (self.state, label) not in _TRANSITIONS:
+            answer(self._reply(f"the transition {label} is refused: it is {self.state}"))
+        elif label != "configure" or self.runner is not None:
+            self._move(label)
+            self.beat()
+            answer(self._reply())
+        elif self._designing is not None:
+            self._designing.answers.append(answer)
+        else:
+            try:
+                job = self._port.own_job()
+            except InputError as error:
+                self._fail(str(error))
+                answer(self._reply(self._failure))
+            else:
+                self._managed = False
+                self._design(_Designing(job, Assignment(job)), answer)
+
+    def designed(self, job: Job, design: Design | None, failure: str = "") -> None:
+        """Take the result of a job, or the reason why there is none."""
+        if (task := self._designing) is None or task.job is not job:
+            return
+        self._designing = None
+        if isinstance(task.purpose, Assignment):
+            self._configure(task.purpose, design, failure)
+            # The manager reads a failure from the description, which also has the design.
+            failure = "" if self._managed else self._failure
+            reply = self._reply(failure, self._describe())
+        else:
+            if design is not None:
+                self._hold(task.change, task.purpose, design)
+            reply = self._reply(failure, design)
+        for answer in task.answers:
+            answer(reply)
+
+    def reset(self, step: int, estimate: Array | None = None, bound: Array | None = None) -> int:
+        """Start afresh at `step`, or at once for 0, and return the step. Raises InputError."""
+        runner = self.runner
+        if runner is None or not runner.active or runner.step < 0:
+            raise InputError("it is not estimating")
+        if (step := step or runner.step) < runner.step:
+            raise InputError(f"it has passed step {step}")
+        runner.reset(step, estimate, bound)
+        return step
+
+    def tick(self) -> None:
+        """Call this about five times a second."""
+        if (runner := self.runner) is not None:
+            runner.tick()
+            self._port.follow()
+        if (passed := self.clock.now - self._beat_at) >= HEARTBEAT_PERIOD - 1e-3:
+            step = runner.step if runner else -1
+            self._rate = (step - self._counted) / passed if 0 <= self._counted < step else 0.0
+            self._beat_at, self._counted = self.clock.now, step
+            if runner is not None:
+                runner.pace.review(passed)
+                if runner.pace.cause:
+                    self._port.note(f"it is falling behind its samples: {runner.pace.cause}")
+            self.beat()
+        elif self._news() != self._said:
+            self.beat()
+
+    def beat(self) -> None:
+        beat = Heartbeat(self.name, self._node, self._instance, self.state, reason=self._failure)
+        beat.change, beat.wiring = self._pending, self._wiring
+        beat.designs, beat.serial = self._designs, self._serial
+        if (runner := self.runner) is not None:
+            beat.step, beat.rate, beat.made = runner.step, self._rate, runner.links.made
+            beat.linked = not self._unlinked()
+            beat.dropped = runner.inbox.dropped + runner.late
+            beat.missed, beat.carried = runner.missed, runner.carried
+            beat.design = runner.links.design.verdict
+            if runner.active and (latest := runner.latest) and (estimator := runner.estimator):
+                beat.status, beat.share = latest.status, latest.share
+                beat.reason = latest.reason or runner.pace.behind
+                beat.lag = max(runner.inbox.newest - runner.step + 1, 0)
+                beat.delay, beat.behind = runner.pace.delay, runner.pace.behind
+                beat.residual_use = estimator.residual_use.tolist()
+                beat.settled = beat.status == CERTIFIED and estimator.stays_inside()
+        elif self._refused is not None:
+            beat.design = self._refused.verdict
+        self._said = self._news()
+        self._port.beat(beat)
+
+    # The manager's verbs.
+
+    def _obey(self, command: Command, answer: Answer) -> None:
+        try:
+            if self.state == FINALIZED:
+                raise InputError("it is finalized")
+            if command.verb is Verb.ASSIGN:
+                self._assign(command.payload, answer)
+            elif command.verb is Verb.PREPARE:
+                self._prepare(command.change, command.payload, answer)
+            else:
+                payload = self._at_once(command)
+                self._port.follow()
+                answer(self._reply(payload=payload))
+        except InputError as error:
+            answer(self._reply(str(error)))
+
+    def _at_once(self, command: Command) -> Any:
+        verb, change = command.verb, command.change
+        if verb is Verb.DESCRIBE:
+            return self._describe()
+        if verb is Verb.FORECAST:
+            return self._forecast(self._switch(change) if change else None, command.payload)
+        if verb is Verb.ARM:
+            return self._arm(self._switch(change), command.payload)
+        if verb is Verb.COMMIT:
+            self._commit(change, command.payload)
+        elif verb is Verb.ABORT:
+            self._abort(change)
+        elif verb is Verb.RETIRE:
+            self._retire()
+        elif verb is Verb.RESET:
+            self.reset(command.step)
+        elif self.state == UNCONFIGURED:
+            raise InputError(f"it is {self.state}")
+        elif verb is Verb.ACTIVATE:
+            self._move("activate")
+        elif verb is Verb.REPEAT:
+            self._port.repeat()
+        elif verb is not Verb.LINK:
+            raise InputError(f"the verb {verb.value} is not for an estimator")
+        elif unmatched := self._port.unmatched(command.payload):
+            raise InputError(unmatched)
+        return None
+
+    def _assign(self, assignment: Assignment, answer: Answer) -> None:
+        if (name := assignment.job.problem.subsystem.name) != self.name:
+            raise InputError(f"it estimates {self.name}, not {name}")
+        self._retire()
+        self._managed = True
+        self._design(_Designing(assignment.job, assignment, assignment.change), answer)
+
+    def _configure(self, given: Assignment, design: Design | None, failure: str) -> None:
+        if design is None or not (design.feasible or given.even_uncertified):
+            self._refused = design
+            self._fail(failure if design is None else design.verdict.reason)
+            return
+        switch = None
+        if given.change:
+            flags = {"vouched": given.vouched, "undoes": given.undoes}
+            switch = Switch(given.change, given.subject, None, design, **flags)
+            if given.timing is not None:
+                switch.commit(given.timing, self.clock.wall)
+        self.runner = Runner(Links(design, switch), self.clock, self._port, **self._waits)
+        self._move("configure")
+        if given.activate:
+            self._move("activate")
+        self.beat()
+
+    def _prepare(self, change: int, given: Preparation, answer: Answer) -> None:
+        if (runner := self.runner) is None or self.state == UNCONFIGURED:
+            raise InputError(f"it is {self.state}")
+        for switch in runner.links.switches:
+            if switch.stage is Stage.PREPARED and switch.before is not None:
+                runner.links.drop(switch)
+            elif not (switch.decided and switch.subject == given.subject):
+                raise InputError("it is in the middle of another change")
+        if given.job is None:
+            self._stop_designing()
+            self._hold(change, given, None)
+            answer(self._reply())
+        else:
+            job = dataclasses.replace(given.job, old=runner.links.designs[-1].gains)
+            self._design(_Designing(job, given, change), answer)
+
+    def _hold(self, change: int, given: Preparation, design: Design | None) -> None:
+        """Keep a prepared design ready, and listen to the parents that it needs."""
+        assert self.runner is not None
+        links = self.runner.links
+        switch = Switch(change, given.subject, links.designs[-1], design, forced=given.forced)
+        if links.switch is None:
+            links.switch = switch
+        else:
+            links.undo = switch
+        self.runner.listen()
+        self._port.follow()
+
+    def _forecast(self, switch: Switch | None, timing: Timing | None) -> Forecast:
+        if (runner := self.runner) is None:
+            return Forecast(-1, True)
+        estimator = runner.estimator
+        latest = max(runner.inbox.newest, runner.step - 1) if estimator else -1
+        inside, widest = True, 0.0
+        if switch is not None and timing is not None:
+            if timing.window:
+                inside = False
+                widest = widest_share(switch.linked, switch.links, timing.window + 1, estimator)
+            elif switch.after is not None and estimator is not None:
+                inside = estimator.stays_inside(switch.after, step=max(timing.step, runner.step))
+            elif switch.after is not None:
+                inside = switch.is_own and newcomer_stays_inside(switch.after)
+        return Forecast(latest, runner.pace.unclocked, inside, widest)
+
+    def _arm(self, switch: Switch, timing: Timing) -> Forecast:
+        assert self.runner is not None
+        if self.runner.step > timing.step:
+            raise InputError(f"it has passed step {timing.step}")
+        if self.runner.membership is Membership.LEFT or switch.decided:
+            raise InputError("it has made another change meanwhile")
+        switch.arm(timing, self.clock.wall)
+        return self._forecast(None if timing.window else switch, timing)
+
+    def _commit(self, change: int, timing: Timing) -> None:
+        runner = self.runner
+        switch = runner.links.find(change) if runner else None
+        if runner is None or switch is None or switch.stage is Stage.PREPARED:
+            self._abort(change)  # The plant's word came first, or a forced change went on without.
+        elif not switch.decided:
+            switch.commit(timing, self.clock.wall)
+            if switch is runner.links.undo:
+                runner.links.take_back()
+            if runner.estimator is None and not (timing.step or timing.notice):
+                runner.make_switch()  # The plant has yet to begin.
+            runner.advance()
+
+    def _abort(self, change: int) -> None:
+        if self._designing is not None and self._designing.change == change:
+            self._stop_designing()
+        if (runner := self.runner) is None or (switch := runner.links.find(change)) is None:
+            return
+        if switch.decided:
+            raise InputError("the change is decided")
+        if switch.before is None:  # A newcomer's design is for nothing else.
+            self._retire()
+        else:
+            runner.links.drop(switch)
+            runner.listen()
+            runner.advance()
+
+    def _retire(self) -> None:
+        self._stop_designing()
+        if (runner := self.runner) and any(switch.is_own for switch in runner.links.switches):
+            runner.leave()
+        self._managed, self._failure, self._refused = False, "", None
+        for label in ("deactivate", "cleanup"):
+            self._move(label)
+        self.runner = None
+
+    # What the verbs share.
+
+    def _move(self, label: str) -> None:
+        """Make the transition, if it leads anywhere from here."""
+        if (state := _TRANSITIONS.get((self.state, label))) is None:
+            return
+        self.state, self._failure = state, ""
+        self._port.transition(label)
+        if (runner := self.runner) is not None:
+            runner.set_active(state == ACTIVE)
+            if state in (UNCONFIGURED, FINALIZED):
+                self._stop_designing()
+                runner.clear()
+                self.runner = runner if self._managed else None
+        self._port.follow()
+
+    def _fail(self, failure: str) -> None:
+        self._failure = failure
+        self._port.transition("configure", failure)
+        self.beat()
+
+    def _design(self, task: _Designing, answer: Answer) -> None:
+        self._stop_designing()
+        task.answers.append(answer)
+        self._designing, self._designs = task, self._designs + 1
+        self._port.design(task.job)
+
+    def _stop_designing(self) -> None:
+        task, self._designing = self._designing, None
+        for answer in task.answers if task else ():
+            answer(self._reply("the design was called off"))
+
+    def _switch(self, change: int) -> Switch:
+        if self.runner is None or (switch := self.runner.links.find(change)) is None:
+            raise InputError("it has not prepared this change; it may have been restarted")
+        return switch
+
+    def _reply(self, refusal: str = "", payload: Any = None) -> Reply:
+        return Reply(not refusal, refusal, self.runner.step if self.runner else -1, payload)
+
+    def _describe(self) -> Description:
+        design = self.runner.links.design if self.runner else self._refused
+        return Description(
+            self._instance, self.state, self._pending, self._wiring, design, self._failure
+        )
+
+    @property
+    def _pending(self) -> int:
+        """The latest change that it has prepared and not yet made, or 0."""
+        if self._designing is not None and isinstance(self._designing.purpose, Preparation):
+            return self._designing.change
+        switches = self.runner.links.switches if self.runner else []
+        return switches[-1].change if switches else 0
+
+    @property
+    def _wiring(self) -> int:
+        return wiring(self.runner.links.design.model.parents) if self.runner else 0
+
+    def _unlinked(self) -> bool:
+        return self.state == UNCONFIGURED or bool(self._port.unmatched(Listeners({}, True, True)))
+
+    def _news(self) -> object:
+        """Return what is worth a heartbeat of its own when it changes."""
+        if (runner := self.runner) is None:
+            return None
+        status = runner.latest and runner.latest.status
+        settled = runner.estimator and runner.estimator.known_settled
+        return status, settled, self._pending, runner.links.design, self._unlinked()

@@ -1,0 +1,324 @@
+"""One schedule: a few requests under faults, then calm, and the checks that go with both."""
+
+import heapq
+import itertools
+import math
+import random
+from collections import Counter, defaultdict
+
+from pnp_estimator.coordination.manager import actions
+from pnp_estimator.coordination.manager.ledger import Base
+from pnp_estimator.model.network import PlugIn, Unplug
+from pnp_estimator.model.scenario import SimulationOptions
+from support.schedules import plant
+from support.schedules.parties import Host, Manager
+from support.schedules.plant import PARENTS, T
+
+_RECOVERY = 40.0  # Seconds that the network may take to be whole again.
+
+
+class Violation(AssertionError):
+    """`kind` is the invariant that is broken."""
+
+    def __init__(self, seed, kind, detail):
+        super().__init__(f"seed {seed}: {kind}: {detail}")
+        self.kind = kind
+
+
+def run(seed, trace=None):
+    """Play the schedule of this seed, and return counts of what happened. Raises Violation."""
+    try:
+        return World(seed, trace).play()
+    except Violation:
+        raise
+    except Exception as error:
+        raise Violation(seed, "exception", repr(error)) from error
+
+
+class World:
+    def __init__(self, seed, trace):
+        self.seed, self._trace, self.counts = seed, trace, Counter()
+        self.rng = rng = random.Random(seed)
+        self.now, self._events, self._order = 1.0, [], itertools.count()
+        # Without a state bound, an estimator that has lost its data stays lost, and rightly so.
+        # Such a network meets only a late rig, and a manager that is struck as it decides.
+        self.fragile = rng.random() < 0.15
+        network, options = plant.model(not self.fragile, adaptive=rng.random() < 0.1)
+        self.base = Base(network, "", options, SimulationOptions())
+        reports = rng.random() < 0.5
+        self.plant = plant.Plant(
+            rng,
+            reports=reports,
+            tardiness=rng.choice((0, 6)) * reports,
+            chatty=self.fragile or rng.random() < 0.6,
+            reluctant=rng.random() < 0.3,
+        )
+        self.deadline = 0.1 if not self.fragile and rng.random() < 0.2 else 0.0
+        self.wants_current = rng.random() < 0.1
+        self.parties, self.journal, self.topology, self.latest = {}, None, None, {}
+        self.faulty, self._answers, self._strikes = False, {}, {}
+        self._strike_at_decision = False
+        self._latencies = defaultdict(lambda: rng.uniform(0.001, 0.02))
+        self._odds = dict.fromkeys(("control", "estimate", "sample"), 0.0)
+        self._cut_until, self._cut_loses, self._delayed_until = 0.0, False, {}
+
+    # The story.
+
+    def play(self):
+        rng = self.rng
+        for name in ("a", "b", "manager"):
+            self.spawn(name)
+        self._await("start", lambda: self.topology and self.topology.state == "ready")
+        self._step_plant()
+        self._pass(rng.uniform(1.0, 1.5))
+        if not self.fragile and rng.random() < 0.4:  # Then the faults meet an unplug.
+            self._change_calmly()
+
+        self.faulty = True
+        for kind in () if self.fragile else self._odds:
+            self._odds[kind] = rng.choice((0, 0, 0.05, 0.2))
+        for _ in range(1 if self.fragile else rng.choice((1, 1, 2))):
+            self._plan_faults()
+            self._request(window=rng.choice((0, 0, 1.0, 3.0)), dry_run=rng.random() < 0.05)
+            self._pass(rng.uniform(2, 6))
+        self.faulty, self._odds = False, dict.fromkeys(self._odds, 0.0)
+
+        self._await("no recovery", self._is_whole)
+        self._change_calmly()
+        return self.counts
+
+    def _change_calmly(self):
+        request = self._request()
+        self._await("no answer", lambda: request in self._answers)
+        if not (outcome := self._answers[request]).changed:
+            self._fail("request refused", outcome.message)
+        self._await("no recovery", self._is_whole)
+
+    def _request(self, **fields):
+        """Ask for the opposite of what the topology says, which may undo a change under way."""
+        change = Unplug("n") if self.topology.network["n"].plugged else PlugIn("n")
+        request = actions.ChangeRequest(lambda _: change, **fields)
+        self.trace("user", (change, fields))
+        if (manager := self.parties.get("manager")) is not None:
+            manager.give("request", manager.machine.request, request)
+        return request
+
+    def _plan_faults(self):
+        rng = self.rng
+        self._strike_at_decision = rng.random() < (0.5 if self.fragile else 0.2)
+        if self.fragile:
+            return
+        for _ in range(rng.randint(0, 3)):
+            victim = rng.choice(("manager", "manager", *PARENTS))
+            if rng.random() < 0.3:
+                self.after(rng.uniform(0, 4), self._strike, victim)
+            else:  # After so many of its actions.
+                self._strikes[victim] = rng.randint(1, 50 if victim == "manager" else 16)
+        if rng.random() < 0.2:
+            self.after(rng.uniform(0, 2.5), self._cut, rng.uniform(0.2, 4))
+
+    # Faults.
+
+    def acted(self, party):
+        if party.name in self._strikes:
+            self._strikes[party.name] -= 1
+            if not self._strikes[party.name]:
+                del self._strikes[party.name]
+                self._strike(party.name)
+
+    def _strike(self, name):
+        if self.faulty and (party := self.parties.get(name)) is not None:
+            seconds = self.rng.choice((0, 0, 0.7, 2, 3, 6))
+            self.counts["stalls" if seconds else "crashes"] += 1
+            self.trace(name, f"STALLS for {seconds} s" if seconds else "CRASHES")
+            party.stall(seconds) if seconds else self.kill(party)
+
+    def _cut(self, seconds):
+        """The rig neither hears nor is heard. Its samples are lost, or come in a burst after."""
+        if self.faulty and self.now > self._cut_until:
+            self._cut_until, self._cut_loses = self.now + seconds, self.rng.random() < 0.5
+            self.counts["cuts"] += 1
+            self.trace("rig", f"is CUT OFF for {seconds:.2f} s")
+
+    def write(self, ledger):
+        """Say whether it is on the disk. Only a decision fails: the others count in any case."""
+        if self.faulty and len(ledger.decided) > len(self.journal.decided):
+            if self.rng.random() < 0.03:
+                return False
+            if self._strike_at_decision:
+                self._strikes["manager"] = self.rng.randint(1, 7)
+        self.journal = ledger
+        return True
+
+    def post(self, kind, party, channel, method, *arguments, held=0.0):
+        """Send a message, which may be lost, delayed, overtaken or repeated."""
+        rng, odds, copies = self.rng, self._odds[kind], 1
+        delay = held or self._latencies[party.name, channel]
+        if odds and not held and (luck := rng.random() / odds) < 1:
+            self.counts["messages spoiled"] += 1
+            copies = 0 if luck < 0.4 else 2 if luck < 0.6 else 1
+            # A rig's samples are on time but for a straggler, and for cuts.
+            if kind != "sample" or self.now > self._delayed_until.get(channel, 0):
+                delay = rng.uniform(0.01, 3)
+                self._delayed_until[channel] = self.now + delay + 2 * T
+        if copies == 2:
+            self.after(0.005, party.give, channel, method, *arguments)
+        if copies:
+            self.after(delay, party.give, channel, method, *arguments)
+
+    # Processes.
+
+    def spawn(self, name):
+        if name not in self.parties:
+            self.parties[name] = Manager(self) if name == "manager" else Host(self, name)
+            self.trace(name, "starts")
+
+    def kill(self, party):
+        if party is None or party.dead:
+            return
+        party.dead = True
+        del self.parties[party.name]
+        if party.name != "n":  # `up` restarts these. The newcomer's process is the manager's.
+            self.after(self.rng.uniform(0.5, 1.5), self.spawn, party.name)
+        elif (manager := self.parties.get("manager")) is not None:
+            self.after(0, manager.give, "process", manager.machine.process_ended, "n")
+
+    # What the parties send.
+
+    def publish(self, name, run, estimate):
+        self.latest[name] = estimate
+        self.check_bound(name, estimate)
+        for child in PARENTS:
+            if (host := self.parties.get(child)) is not None and host.listens_to(name):
+                self.post(
+                    "estimate", host, ("estimate", name), host.on_estimate, name, run, estimate
+                )
+
+    def announce(self, topology):
+        self.topology = topology
+        if topology.revision > len(self.journal.decided if self.journal else ()):
+            self._fail("mixed network", "the topology shows a change that the journal lacks")
+        if topology.revision > self.plant.revision:
+            last, plugged = topology.last, topology.network["n"].plugged
+            delay = max(self._cut_until - self.now, 0) or self.rng.uniform(0.001, 0.1)
+            self.after(delay, self._tell_rig, topology.revision, plugged, last.step, last.window)
+
+    def _tell_rig(self, revision, plugged, step, window):
+        if revision > self.plant.revision:
+            self.counts["changes heard late"] += self.plant.step > step
+            self.counts["windows"] += bool(window)
+            self.counts["undone"] += self.journal.decided[revision - 1].undoes
+            self.trace("rig", f"hears at step {self.plant.step} of the change at {step}")
+        self.plant.hear(revision, plugged, step, window)
+
+    def answered(self, answer):
+        outcome = self._answers[answer.request] = answer.outcome
+        self.counts["changed" if outcome.changed else "unchanged"] += 1
+        plugged = bool(self.journal.decided) and self.journal.decided[-1].what.plug_in is not None
+        if outcome.accepted and not answer.request.dry_run and plugged != outcome.plug_in:
+            self._fail("mixed network", "a change was accepted that the journal lacks")
+        if not outcome.accepted and plugged == outcome.plug_in:
+            self._fail("mixed network", "a change was refused that the journal has")
+
+    def _step_plant(self):
+        self.after(T, self._step_plant)
+        held = max(self._cut_until - self.now, 0)
+        for name, sample in self.plant.advance().items():
+            for reader in PARENTS if not (held and self._cut_loses) else ():
+                host = self.parties.get(reader)
+                if host is not None and (reader == name or host.listens_to(name)):
+                    late = held and held + 1e-6 * sample.step
+                    channel = "sample", name, reader
+                    self.post("sample", host, channel, host.on_sample, name, sample, held=late)
+        self._check_network()
+
+    # The checks.
+
+    def check_bound(self, name, estimate):
+        self.counts["bounds checked"] += 1
+        error = abs(self.plant.truth[name][estimate.step] - estimate.x[0])
+        if self._trace:
+            self.trace(
+                name, (estimate.step, f"{error:.3f} <= {estimate.bound[0]:.3f}", estimate.reason)
+            )
+        if not error <= estimate.bound[0]:
+            where = f"{name} at step {estimate.step}"
+            self._fail("false bound", f"{where}: {error:.3g} > {estimate.bound[0]:.3g}")
+        if estimate.status == "inconsistent":
+            self._fail("false alarm", f"{name}: {estimate.reason}")
+
+    def _check_network(self):
+        """No estimator is ahead of the journal, and none is behind it without knowing so."""
+        ledger = self.journal
+        if "n" in self.parties and "n" not in ledger.processes:
+            self._fail("orphan", "the journal does not know the process of n")
+        numbers = [entry.number for entry in ledger.decided]
+        plugged = bool(numbers) and ledger.decided[-1].what.plug_in is not None
+        for name in PARENTS:
+            if (host := self.parties.get(name)) is None or (runner := host.runner) is None:
+                continue
+            links = runner.links
+            if links.made and links.made not in numbers:
+                self._fail("mixed network", f"{name} has made a change that is not decided")
+            knows = any(switch.change in numbers for switch in links.switches)
+            if name == "b" and ("n" in links.design.model.parents) != plugged and not knows:
+                self._fail("mixed network", "b has the links of another network than the journal")
+
+    def _is_whole(self):
+        """The topology, the plant and all estimators agree, and all are certified at this step."""
+        topology, rig, manager = self.topology, self.plant, self.parties.get("manager")
+        if not (manager and not manager.stalled and manager.machine.state.name == "READY"):
+            return False
+        plugged = topology.network["n"].plugged
+        if topology.pending or not rig.settled or (rig.connected, rig.target) != (plugged,) * 2:
+            return False
+        if ("n" in self.parties) != plugged or ("n" in self.journal.processes) != plugged:
+            return False
+        for name in topology.network.plugged:
+            host, estimate = self.parties.get(name), self.latest.get(name)
+            beat = host and not host.stalled and manager.machine.books.peers[name].current
+            if not beat or beat.instance != host.last_beat.instance or beat.change:
+                return False
+            if beat.wiring != plant.digest(topology.network.parents(name)) or beat.step < 0:
+                return False
+            if (estimate.status, estimate.reason, estimate.step) != ("certified", "", rig.step):
+                return False
+        return True
+
+    def _fail(self, kind, detail):
+        raise Violation(self.seed, kind, f"{detail} (after {self.now:.2f} s)")
+
+    # Time.
+
+    def after(self, seconds, method, *arguments):
+        heapq.heappush(self._events, (self.now + seconds, next(self._order), method, arguments))
+
+    def _pass(self, seconds):
+        end, events = self.now + seconds, self._events
+        while events[0][0] <= end:
+            self.now, _, method, arguments = heapq.heappop(events)
+            method(*arguments)
+        self.now = end
+
+    def _await(self, failure, condition):
+        for _ in range(math.ceil(_RECOVERY / 0.2)):
+            if condition():
+                return
+            self._pass(0.2)
+        states = {name: (e.step, e.status, e.share, e.reason) for name, e in self.latest.items()}
+        self._fail(failure, f"{self.topology and self.topology.reason!r}, {states}")
+
+    def trace(self, who, what):
+        if self._trace is None or isinstance(what, actions.Watch):
+            return
+        match what:
+            case actions.Send(to, _, command):
+                what = f"to {to}: {command.verb.value} {command.change % 1000}"
+                what += f" {command.payload}" * (command.verb.value in ("arm", "commit"))
+            case actions.Topology():
+                what = f"topology {what.revision}: {what.state} {what.reason}"
+            case actions.Write(ledger):
+                what = f"writes {len(ledger.decided)} changes, passed: {ledger.passed}"
+            case actions.Answer():
+                what = what.outcome.message
+        self._trace(f"{self.now:7.3f} {who}: {what}")
