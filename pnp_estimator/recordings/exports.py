@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -61,15 +62,16 @@ class Export:
 def echo_titles(kind: str, row: list[str]) -> list[str]:
     """Return the titles that `ros2 topic echo --csv` does not print, or none if they are unclear.
 
-    It prints a message's fields in order, and each list without its length.
+    It prints a message's fields in order, each list without its length, and an empty one as an
+    empty cell.
     """
     if kind == "sensor_msgs/msg/JointState":
-        names = [cell for cell in row[3:] if cell and not is_number(cell)]
-        lists = (len(row) - 3) // len(names) - 1 if names else 0
-        fields = ("position", "velocity", "effort") if lists == 3 else ("position",)
-        header = ["header.stamp.sec", "header.stamp.nanosec", "header.frame_id"]
-        titles = [*header, *(f"{key}[{name}]" for key in ("name", *fields) for name in names)]
-        return titles + [""] * (len(row) - len(titles)) if lists else []
+        names = list(itertools.takewhile(lambda cell: cell and not is_number(cell), row[3:]))
+        titles = ["header.stamp.sec", "header.stamp.nanosec", "header.frame_id"]
+        for key in ("name", "position", "velocity", "effort"):
+            is_filled = any(row[len(titles) : len(titles) + 1])
+            titles += [f"{key}[{name}]" for name in names] if is_filled else [""]
+        return titles[: len(row)] if len(titles) >= len(row) else []
     types = known_types("naming the columns of `ros2 topic echo --csv`")
     titles = list(_leaves(types, kind, "")) if kind in types else []
     return titles if len(titles) == len(row) and all(titles) else []

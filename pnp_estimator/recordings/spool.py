@@ -5,6 +5,8 @@ They are sorted in a temporary database on disk, so that a longer log takes no m
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import math
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator
@@ -13,6 +15,7 @@ from pnp_estimator.errors import InputError
 
 _FEW = 5  # Readings. So many in a row are no accident.
 _MAX_RETURNS = 100  # Places where time goes back that are looked into.
+_MAX_STRETCH = 5000  # Readings that are looked at in each.
 _STRAY_STEPS = 4
 
 
@@ -76,43 +79,47 @@ class Spool:
         return [(first, last) for first, last, _ in stretches]
 
     def second_run(self) -> tuple[int, int] | None:
-        """Return the stamps before and after a return of time, if other values follow it.
-
-        Readings that were only late fill a gap, or repeat what is there.
-        """
+        """Return the stamps before and after the place where time starts again, if it does."""
         for row, signal, before in self._returns:
-            first = last = count = 0
-            query = "SELECT stamp FROM log NOT INDEXED WHERE rowid >= ? AND signal = ?"
-            for (stamp,) in self._database.execute(query, (row, signal)):
-                if stamp > before or (count and stamp < last):
-                    break
-                first, last, count = first if count else stamp, stamp, count + 1
-            if count < _FEW:
-                continue
-            (rivals,) = self._column(
-                "SELECT count(*) FROM log AS old WHERE stamp BETWEEN ? AND ? AND signal = ? AND "
-                "+rowid < ? AND NOT EXISTS (SELECT 1 FROM log WHERE stamp = old.stamp AND "
-                "signal = old.signal AND value IS old.value AND +rowid >= ?)",
-                *(first, last, signal, row, row),
-            )
-            (earliest,) = self._column(
-                "SELECT min(stamp) FROM log WHERE signal = ? AND rowid < ?", signal, row
-            )
-            apart = earliest - last > _STRAY_STEPS * max(self._period, (last - first) / count)
-            was_a_run = (
-                len(
-                    self._column(
-                        "SELECT 1 FROM log WHERE signal = ? AND rowid < ? LIMIT ?",
-                        signal,
-                        row,
-                        _FEW,
-                    )
-                )
-                == _FEW
-            )
-            if was_a_run and (apart or 2 * rivals >= count):
-                return before, first
+            stamps = self._rising_from(row, signal, before)
+            if len(stamps) >= _FEW and self._is_second_run(row, signal, stamps):
+                return before, stamps[0]
         return None
+
+    def _rising_from(self, row: int, signal: int, limit: int) -> list[int]:
+        stamps: list[int] = []
+        query = "SELECT stamp FROM log NOT INDEXED WHERE rowid >= ? AND signal = ? LIMIT ?"
+        for (stamp,) in self._database.execute(query, (row, signal, _MAX_STRETCH)):
+            if stamp > limit or (stamps and stamp < stamps[-1]):
+                break
+            stamps.append(stamp)
+        return stamps
+
+    def _is_second_run(self, row: int, signal: int, stamps: list[int]) -> bool:
+        """Readings that were only late fill gaps among the earlier ones, or repeat them.
+
+        Those of a second run give the same instants other values, or begin where the first run
+        began, or end well before that.
+        """
+        earlier = "FROM log AS old WHERE signal = ? AND +rowid < ?"
+        start = self._column(f"SELECT stamp {earlier} ORDER BY stamp LIMIT ?", signal, row, _FEW)
+        if len(start) < _FEW:
+            return False
+        spacing = max(self._period, (stamps[-1] - stamps[0]) / len(stamps))
+        if start[0] - stamps[-1] > _STRAY_STEPS * spacing:
+            return True
+        rivals = self._column(
+            f"SELECT stamp {earlier} AND stamp BETWEEN ? AND ? AND NOT EXISTS (SELECT 1 FROM log "
+            "WHERE stamp = old.stamp AND signal = old.signal AND value IS old.value AND "
+            "+rowid >= ?) LIMIT ?",
+            *(signal, row, stamps[0], stamps[-1], row, _MAX_STRETCH),
+        )
+        if stamps[0] > start[1]:
+            near = int(min(self._period, *(b - a for a, b in itertools.pairwise(stamps)))) // 4
+            rivals = [
+                at for at in rivals if stamps[bisect.bisect_left(stamps, at - near)] <= at + near
+            ]
+        return 2 * len(rivals) >= len(stamps)
 
     def _watch(
         self, readings: Iterable[tuple[int, int, float]]

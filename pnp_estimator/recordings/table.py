@@ -17,8 +17,9 @@ _SEPARATORS = re.compile(r"[/.\[\]]+")
 class Table:
     """`rows` yields a line's number and its cells, which are None if they do not fit the table.
 
-    `titles` is empty without a header, which is on the line `header_line`. `sample` holds some
-    rows from near the start. `spacing` is the time between rows, if the file states that.
+    A line of mere text has no cells. `titles` is empty without a header, which is on the line
+    `header_line`. `sample` holds some rows from near the start. `spacing` is the time between rows,
+    if the file states that.
     """
 
     titles: list[str]

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from pnp_estimator.errors import InputError
+from pnp_estimator.model.field_path import parse_field
 from pnp_estimator.model.sensors import LogOptions
 from pnp_estimator.recordings.array_table import SUFFIXES, read_array_table
 from pnp_estimator.recordings.cells import decimal_mark, is_value, read_number
@@ -42,7 +43,8 @@ def open_table(
             raise InputError(
                 "has a header, but no rows" if table.titles else "holds no table of numbers"
             )
-        table.titles = table.titles or _echoed(table, wanted)
+        if not table.titles:
+            _name_echo(table, wanted)
         titles = Titles(table.titles)
         try:
             columns = Columns(titles, wanted)
@@ -60,12 +62,21 @@ def open_table(
         )
 
 
-def _echoed(table: Table, wanted: Mapping[str, Wanted]) -> list[str]:
+def _name_echo(table: Table, wanted: Mapping[str, Wanted]) -> None:
     """A table without a header, for entries of one topic without columns, is that topic's echo."""
     channels = [signal.channel for w in wanted.values() for signal in w.samples]
     if len({c.topic for c in channels}) != 1 or any(c.column or not c.topic for c in channels):
-        return []
-    return echo_titles(channels[0].type, table.sample[0])
+        return
+    entry = parse_field(channels[0].field)[0][1]
+    typical = next((row for row in table.sample if entry in row), table.sample[0])
+    table.titles = echo_titles(channels[0].type, typical)
+    # Another publisher on the topic has other joints in the same columns.
+    names = [i for i, title in enumerate(table.titles) if title.startswith("name[")]
+    table.rows = (
+        (line, row)
+        for line, row in table.rows
+        if not row or all(row[i] == typical[i] for i in names)
+    )
 
 
 class _Held:
@@ -139,8 +150,8 @@ class _Rows:
                 time([])
             self._leave_out("the number of cells is not that of the other rows", line)
             return None
-        if not time.title and self._is_remark(cells):
-            self._leave_out("there is text in place of a row", line, ", ".join(cells))
+        if not cells or (not time.title and self._is_remark(cells)):
+            self._leave_out("there is text in place of a row", line)
             return None
         if (stamp := time(cells)) is None and any(cells):
             kind = "a whole number from 0 up" if time.title == "step" else "a number or an ISO date"

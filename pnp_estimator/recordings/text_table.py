@@ -100,6 +100,21 @@ class _Line:
     wordy: set[int]  # The cells that hold other text.
 
 
+def _numbers_the_columns(lines: list[_Line]) -> bool:
+    """Say whether the first of two lines is 0, 1, 2 and so on, as pandas titles unnamed columns."""
+    if len(lines) < 2:
+        return False
+    indexed = not lines[0].cells[0]
+    titles = lines[0].cells[indexed:]
+    spelt_otherwise = indexed or any(cell.endswith(".0") for cell in lines[1].cells)
+    return spelt_otherwise and titles == [str(index) for index in range(len(titles))]
+
+
+def _count_up(lines: list[_Line]) -> bool:
+    fronts = [line.cells[0] for line in lines[:_SAMPLE]]
+    return any(fronts == [str(first + k) for k in range(len(fronts))] for first in (0, 1))
+
+
 class _Layout:
     """How the first lines of a file look if they are split at one delimiter."""
 
@@ -121,6 +136,8 @@ class _Layout:
         }
         start = next((i for i, line in enumerate(self._head) if self._is_row(line)), len(head))
         self._header, found = self._find_header(start, recognised)
+        if self._header is None and _numbers_the_columns(self._head[start : start + 2]):
+            self._header = start
         self._start = start if self._header is None else self._header + 1
         values = sum(line.values for line in usual)
         fits = self._header is not None and len(self._titles(self._header)) >= self._filled
@@ -129,6 +146,10 @@ class _Layout:
     def table(self, rest: Iterator[Line]) -> Table:
         head, header = self._head, self._header
         titles = [] if header is None else self._titles(header)
+        # R and pandas give row numbers no title. After commas, the extra cell may be decimals.
+        one_short = titles and len(titles) == self._filled - 1 and self._delimiter != ","
+        if one_short and _count_up(head[self._start :]):
+            titles = ["", *titles]
         if header is not None and self.merit[0] and len(titles) < self._filled:
             raise InputError(
                 f"the rows have {self._filled} cells, but the header has {len(titles)}",
@@ -161,7 +182,7 @@ class _Layout:
             if not any(cells) or (len(cells) >= least and not any(cells[most:])):
                 yield number, cells + padding[len(cells) :]
             else:
-                yield number, None
+                yield number, None if any(map(is_value, cells)) else []
 
     def _line(self, number: int, text: str) -> _Line:
         cells = split(text, self._delimiter)

@@ -100,6 +100,13 @@ LAYOUTS = {
         lines("", "1790000000,{ns},,knee,elbow,9.0,{y},8.0,7.0,6.0,{u}"),
         *(JOINT % "effort", JOINT % "position"),
     ),
+    "echo of two publishers": (
+        lines("", "1790000000,{ns},,knee,9.0,,6.0\n1790000000,{ns},,elbow,{y},,{u}"),
+        *(JOINT % "effort", JOINT % "position"),
+    ),
+    "numbered columns": (lines("0,1,2", "{t},{u},{y}"), "column: 1", "column: 2", "time: 0"),
+    "numbered both ways": (lines(",0,1", "{k},{u},{y}"), "column: 1", "column: 2", "time: none"),
+    "rows without a title": (lines('"t" "u" "y"', '"{k}" {t} {u} {y}'), "column: u", "column: y"),
     "echo by index": (
         lines("", "1790000000,{ns},base,{u},{y}"),
         "column: 3",
