@@ -65,8 +65,11 @@ def _ignored(model: LocalModel) -> str:
 
 
 def _largest_share(model: LocalModel, gains: Gains, certificate: Certificate) -> str:
-    s, facet = model.subsystem, certificate.tightest_facet
-    source = max(certificate.shares, key=lambda label: certificate.shares[label][facet])
+    # An optimiser spreads the excess over several facets, and the tightest need not show its cause.
+    s, totals = model.subsystem, np.sum(list(certificate.shares.values()), axis=0)
+    over = np.flatnonzero(totals >= min(totals.max(), 1))
+    source = max(certificate.shares, key=lambda label: certificate.shares[label][over].max())
+    facet = over[certificate.shares[source][over].argmax()]
     share = certificate.shares[source][facet]
     normal = np.abs(s.error_bound.facets[facet] * s.error_bound.half_widths)
     states = ", ".join(s.state_names[i] for i in np.flatnonzero(normal > 1e-3 * normal.max()))

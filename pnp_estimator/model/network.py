@@ -219,12 +219,15 @@ class Network:
         plugged = isinstance(change, PlugIn)
         if self[change.name].plugged == plugged:
             return self
-        return replace(
-            self,
+        after = object.__new__(Network)  # The checks of __init__ do not depend on who is plugged.
+        vars(after).update(
             subsystems=tuple(
                 replace(s, plugged=plugged) if s.name == change.name else s for s in self.subsystems
             ),
+            sample_time=self.sample_time,
+            continuous=self.continuous,
         )
+        return after
 
     def _with(self, newcomer: Subsystem, children: Mapping[str, Link]) -> Network:
         name = newcomer.name

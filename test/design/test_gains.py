@@ -1,4 +1,5 @@
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -144,6 +145,21 @@ def test_a_larger_margin_buys_a_less_fragile_gain():
 def test_an_infeasible_design_says_why_and_what_would_help(link, keys, words):
     design = child_of(Link([[0, 0], [0, link]]), **keys)
     assert not design.feasible and all(word in design.reason for word in words), design.reason
+
+
+def test_a_hub_of_200_noisy_parents_is_designed_in_little_memory():
+    common = {"A": -1, "C": 1, "error_bound": 1, "noise_bound": 0.01, "rate_bound": 1}
+    leaves = [Subsystem(f"s{i}", **common) for i in range(200)]
+    hub = Subsystem("hub", **common, parents={s.name: Link(0.01) for s in leaves})
+    job = Job(
+        Network([*leaves, hub], sample_time=0.1, continuous=True).local("hub"), DesignOptions()
+    )
+    tracemalloc.start()
+    try:
+        design, peak = run_job(job), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert design.feasible and peak < 100e6
 
 
 def test_an_old_gain_is_a_candidate_when_the_search_fails(monkeypatch):
