@@ -16,7 +16,7 @@ from pnp_estimator.model.arrays import Array
 _LEAST_MARGIN = 1e-9
 _SETTLED = 2e-3
 _MISSING = 1e200  # The variance of an output that is not there.
-_OUTLIER_WEIGHT = 1.0
+_OUTLIER_WEIGHT = 3.0  # From 1 to 10, the bounds on the shipped plants differ little.
 
 
 class AdaptiveGain:
@@ -62,7 +62,7 @@ class AdaptiveGain:
         )
         S = CP.dot(self._Ct) + (H.T.dot(H) + self._floor if self._correlated else self._usual_R)
         if screening.outlier is not None:
-            S += np.diag(_OUTLIER_WEIGHT * self._outlier_share * screening.outlier**2)
+            S += np.diag(_OUTLIER_WEIGHT * self._outlier_share * screening.outlier[-1] ** 2)
         if measured is not None:
             S += np.diag(_MISSING * (1 - measured))
         try:

@@ -175,7 +175,7 @@ class FilterBank(Filters):
         if H.size:
             widths += np.ones(len(H)).dot(np.abs(H.dot(gained)))
         if screening.outlier is not None:
-            present = screening.outlier.dot(np.abs(gained))
+            present = screening.outlier[-1].dot(np.abs(gained))
             widths += self.outliers[ADAPTIVE].widths(mapped, present)[0]
         return self.x[ADAPTIVE] + screening.residuals[ADAPTIVE].dot(Kt), widths
 

@@ -16,6 +16,7 @@ _MAX_KEPT = 8192
 _MAX_POWERS = 4096
 _MAX_TABLE = 1 << 22
 _BALL_SHARE = 1e-6  # Of the heaviest generator.
+_NEGLIGIBLE = 1e-9  # So much of the weight always goes, before it becomes subnormal.
 _TINY = 1e-100
 
 
@@ -23,17 +24,17 @@ class Reduction(NamedTuple):
     """Which generators a fold keeps: at most `kept`, the longest ones after the map `metric`.
 
     Without a metric, each state counts relative to the set's width in it. The lightest generators
-    go even if there is room, up to the share `negligible` of the total length.
+    go even if there is room, until the ellipsoid weighs `folded_share` of those that there were.
     """
 
     kept: int
     metric: Array | None = None
-    negligible: float = 1e-9
+    folded_share: float = 0.0
 
     @classmethod
     def for_varying_gain(cls, n: int, sources: int) -> Reduction:
-        """Keep the `sources` of a dozen steps, and more of them where the states are few."""
-        return cls(min(max(12 * sources, 2048 // n), _MAX_KEPT), None, 2e-3)
+        """Keep up to the `sources` of 48 steps, and more of them where the states are few."""
+        return cls(min(max(48 * sources, 4096 // n), _MAX_KEPT // 4), None, 0.06)
 
     @classmethod
     def for_fixed_gain(cls, F: Array, fresh: Array, folded_share: float) -> Reduction:
@@ -71,6 +72,7 @@ class ErrorSets:
     def pick(self, indices: list[int], reductions: Sequence[Reduction]) -> ErrorSets:
         other = copy.copy(self)
         other._rows, other._reductions = self._rows[indices], reductions
+        other._lengths = [self._lengths[index] for index in indices]
         return other
 
     def replace(self, index: int, generators: Array) -> None:
@@ -113,7 +115,8 @@ class ErrorSets:
 
     def widths_of(self, index: int, directions: Array) -> Array:
         """The same for one set, without the ball."""
-        return self._reach(self._rows[index].dot(directions))
+        rows = self._rows[index, : None if self._age else self._lengths[index]]
+        return self._reach(rows.dot(directions))
 
     def generators(self, index: int) -> Array:
         """Return the rows of a zonotope around one set."""
@@ -136,7 +139,8 @@ class ErrorSets:
         return self._ones[n:count] @ rows[..., n:, :] + ellipsoid  # type: ignore[no-any-return]
 
     def _stack(self, sets: Sequence[Array]) -> None:
-        self._rows = np.zeros((len(sets), max(map(len, sets)), self._n))
+        self._lengths = [len(rows) for rows in sets]  # Zeros fill up the shorter ones.
+        self._rows = np.zeros((len(sets), max(self._lengths), self._n))
         for place, rows in zip(self._rows, sets, strict=True):
             place[: len(rows)] = rows
 
@@ -149,7 +153,7 @@ class ErrorSets:
 
     def _folded(self, index: int) -> tuple[Array, float]:
         """Return the rows after the fold, and the length of the heaviest generator."""
-        (kept, _, negligible), metric = self._reductions[index], self._metric(index)
+        (kept, _, folded_share), metric = self._reductions[index], self._metric(index)
         axes, rows = self._rows[index, : self._n], self._rows[index, self._n :]
         if self.ball:
             rows = np.concatenate([rows, self.ball * self._cube])
@@ -158,7 +162,9 @@ class ErrorSets:
         order = weights.argsort()
         weights, rows = weights[order], rows.take(order, axis=0)
         sums = weights.cumsum()
-        if (surplus := max(len(rows) - kept, int(sums.searchsorted(negligible * sums[-1])))) > 0:
+        room = folded_share * sums[-1] - np.linalg.norm(axes.dot(metric))
+        spare = int(sums.searchsorted(max(room, _NEGLIGIBLE * sums[-1])))
+        if (surplus := max(len(rows) - kept, spare)) > 0:
             light = rows[:surplus]
             axes = _enclose(axes, (light.T / weights[:surplus]) @ light, sums[surplus - 1], metric)
         return np.concatenate([axes, rows[surplus:]]), peak(np.abs(rows[-1]))

@@ -29,7 +29,7 @@ class Filters:
     x, widths
         The estimates, and how far their errors reach along each of the `Directions`.
     widths_if_outlier
-        The same if the next sample is itself one of the stated outliers.
+        The same for each level of `OutlierEffects`, if the next sample is itself an outlier.
     widest, size
         The largest width, and a bound on every entry of the estimates and of the state.
     """
@@ -81,7 +81,7 @@ class Filters:
         self.errors.advance(Ft, fresh, rounding, self.allowance.growth(gain))
         if screening.outlier is not None:
             for index, effects in enumerate(self.outliers):
-                old = effects.advance(Ft[index], Lt[index] * screening.outlier[:, None])
+                old = effects.advance(Ft[index], Lt[index], screening.outlier)
                 if old is not None:
                     self.errors.add_ellipsoid(index, old)
         self._measure()
@@ -100,5 +100,5 @@ class Filters:
         widths = self.errors.widths(matrix)
         if self.outliers:
             worst, others = zip(*(each.widths(matrix) for each in self.outliers), strict=True)
-            widths, self.widths_if_outlier = widths + worst, widths + others
+            widths, self.widths_if_outlier = widths + worst, widths[:, None] + others
         self.assign(self.x, widths)

@@ -28,7 +28,7 @@ class Screening:
     residuals: Array  # One row for each filter.
     use: Array  # Each residual as a share of the most that is allowed.
     tolerance: float = 0.0  # How far rounding may have moved a residual.
-    outlier: Array | None = None  # By output: how wrong the sample may be, if it is an outlier.
+    outlier: Array | None = None  # By level and output: how wrong it may be, if it is an outlier.
     rejected: bool = False  # It is certainly one of the stated outliers.
     contradiction: str = ""
 
@@ -68,7 +68,7 @@ class ResidualCheck:
         elif self._outliers is not None:
             # The outlier is y - C x - v, and the true C x is within the reach of the predicted one.
             reach = filters.widths_if_outlier.dot(self._to_outputs)
-            screening.outlier = (sizes + reach).min(axis=0) + noise
+            screening.outlier = (sizes[:, None] + reach).min(axis=0) + noise
         return screening
 
     def record(self, step: int, screening: Screening) -> None:
@@ -87,7 +87,7 @@ class ResidualCheck:
         screening.measurement = screening.sample.ignored()
         screening.residuals, screening.tolerance = np.zeros_like(screening.use), tolerance
         if outliers is not None:
-            screening.outlier = screening.measurement.y
+            screening.outlier = np.zeros((1, model.p))
             earlier = sum(step - outliers.within < other < step for other in self._rejected)
             screening.rejected = earlier < outliers.at_most
             if screening.rejected:
