@@ -11,6 +11,7 @@ from pnp_estimator.threads import ONE_BLAS_THREAD, cores
 
 ROWS = {
     "design": "offline",
+    "limit": "limit",
     "step": "step",
     "scale": "scale",
     "replay": "long_log",

@@ -9,7 +9,6 @@ import numpy as np
 
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import LocalModel
-from pnp_estimator.model.zonotope import parallel_groups
 
 DISTURBANCE = "disturbance"
 NOISE = "sensor noise"
@@ -87,17 +86,6 @@ def side_by_side(rows: int, *blocks: Array) -> Array:
     """Stack the blocks' non-zero columns."""
     G = np.hstack([np.zeros((rows, 0)), *blocks])
     return G[:, G.any(axis=0)]
-
-
-def merge_parallel(G: Array, tolerance: float) -> tuple[Array, Array]:
-    """Return directions U and weights W >= 0 such that column c of G is ``+-U @ W[:, c]``.
-
-    For any scales s >= 0, ``G diag(s)`` and ``U diag(W s)`` then generate the same set, up to
-    `tolerance`.
-    """
-    directions, groups = parallel_groups(G, tolerance)
-    members = groups == np.arange(directions.shape[1])[:, None]
-    return directions, members * np.linalg.norm(G, axis=0)
 
 
 def spectral_radius(A: Array) -> float:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pnp_estimator.estimation.residuals import Screening
+from pnp_estimator.estimation.measurement import Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array
 

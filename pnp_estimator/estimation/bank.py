@@ -13,8 +13,7 @@ from pnp_estimator.estimation.error_set import Reduction
 from pnp_estimator.estimation.filters import Filters
 from pnp_estimator.estimation.forcing import Forcing
 from pnp_estimator.estimation.live_bound import Directions, Enclosure
-from pnp_estimator.estimation.measurement import Measurement
-from pnp_estimator.estimation.residuals import Screening
+from pnp_estimator.estimation.measurement import Measurement, Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array, peak
 

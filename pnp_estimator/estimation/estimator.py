@@ -139,15 +139,30 @@ class Estimator:
     ) -> Estimate:
         """Return the estimate for the step of `estimate` that also uses that step's own sample.
 
-        It changes nothing, so call it before `step`, whose arguments it shares. It needs no parent,
-        except that an output which sees one of `output_parents` is left out without it.
+        It leaves the estimator where it is, so call it before `step`.
+
+        Parameters
+        ----------
+        u : (m,) array_like
+        y : (p,) array_like
+            The sample, as for `step`.
+        parents : mapping of str to Estimate
+            Only `output_parents` matter. Without one, the outputs that see it are left out.
+        uncertain : collection of str
+            As for `step`.
         """
         now = self.estimate
         best, alarm = self._tracker.correct(self._data(u, y, parents, uncertain), self._best)
         return self._claim(now.step, best, now.reason, alarm, now.x)
 
     def start(self, *, step: int = 0) -> Estimate:
-        """Start afresh from the subsystem's `initial_estimate`, as a new estimator does."""
+        """Start afresh from the subsystem's `initial_estimate`, as a new estimator does.
+
+        Parameters
+        ----------
+        step : int
+            The step of the first estimate.
+        """
         return self.reset(estimate=self.design.model.subsystem.initial_estimate, step=step)
 
     def reset(
@@ -204,7 +219,13 @@ class Estimator:
         return self._fall_back(step, self._tracker.model.deviation(self.estimate.x), reason)
 
     def switch(self, design: Design) -> None:
-        """Go on under another design for the same subsystem, keeping the estimate and its bound."""
+        """Go on under another design for the same subsystem, keeping the estimate and its bound.
+
+        Parameters
+        ----------
+        design : Design
+            For the links that exist from the present step on.
+        """
         a, b = self.design.model.subsystem, design.model.subsystem
         pairs = (a.error_bound.generators, b.error_bound.generators), (a.C, b.C), (a.x0, b.x0)
         if not all(np.array_equal(*pair) for pair in pairs):
@@ -218,6 +239,13 @@ class Estimator:
         """Say whether the error provably stays in E from now on, also through a switch at `step`.
 
         That is, as long as no data go missing and the parents' errors stay in theirs.
+
+        Parameters
+        ----------
+        design : Design, optional
+            The design after the switch. By default there is no switch.
+        step : int, optional
+            By default the present step.
         """
         if self.estimate.share > 1 or self.estimate.step <= self._tracker.faults.held_until:
             return False
@@ -269,15 +297,14 @@ class Estimator:
         self._settled, x = False, np.where(np.abs(x) <= LARGEST, x, 0.0)
         if (X := faults.X) is not None:
             x = np.clip(x, X[0] - X[1][: len(x)], X[0] + X[1][: len(x)])
-        if not tracker.start_from_state_bound(x):
+        # A withdrawal lasts for steps on end, during which the running estimate is of more use
+        # than the middle of the state bound.
+        held = step <= faults.held_until
+        if not tracker.start_from_state_bound(x, keep_estimate=held):
             self._best = None
             self.estimate = self._claim(step, None, reason, faults.alarm, tracker.model.absolute(x))
             return self.estimate
-        # A withdrawal lasts for steps on end, during which the running estimate is of more use
-        # than the middle of the state bound.
-        if step <= faults.held_until:
-            return self._publish(step, (x, tracker.filters.widths[FIXED]), reason)
-        return self._publish(step, tracker.filters.best(X), reason)
+        return self._publish(step, tracker.filters.best(None if held else X), reason)
 
     def _publish(
         self, step: int, best: Enclosure, reason: str, angles: Array | None = None

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from pnp_estimator.estimation.assumptions import Assumptions, Standing, Trust
 from pnp_estimator.estimation.estimate import Estimate
 from pnp_estimator.estimation.live_bound import Enclosure
-from pnp_estimator.estimation.measurement import Measurement
-from pnp_estimator.estimation.residuals import Screening
+from pnp_estimator.estimation.measurement import Measurement, Screening
 from pnp_estimator.estimation.withdrawal import Withdrawal
 from pnp_estimator.model.arrays import Array
 

@@ -12,8 +12,8 @@ from pnp_estimator.estimation.allowance import FilterAllowance
 from pnp_estimator.estimation.error_set import ErrorSets, Reduction
 from pnp_estimator.estimation.forcing import Forcing
 from pnp_estimator.estimation.live_bound import Directions
+from pnp_estimator.estimation.measurement import Screening
 from pnp_estimator.estimation.outliers import OutlierEffects
-from pnp_estimator.estimation.residuals import Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array, peak
 

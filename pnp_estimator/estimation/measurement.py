@@ -35,6 +35,20 @@ class Measurement:
         return Measurement(0 * self.y, np.zeros(len(self.y)), self.H, self.noise, 0.0)
 
 
+@dataclass(slots=True, eq=False)
+class Screening:
+    """A sample, and what the filters may use of it. One that fails the check counts as missing."""
+
+    sample: Measurement
+    measurement: Measurement
+    residuals: Array  # One row for each filter.
+    use: Array  # Each residual as a share of the most that is allowed.
+    tolerance: float = 0.0  # How far rounding may have moved a residual.
+    outlier: Array | None = None  # By level and output: how wrong it may be, if it is an outlier.
+    rejected: bool = False  # It is certainly one of the stated outliers.
+    contradiction: str = ""
+
+
 class OutputEquation:
     """Reads ``y - y0 = C x + feedthrough u + sum(C_ij x_j) + v`` for the term ``C x``.
 

@@ -92,7 +92,11 @@ class EstimatorNetwork:
     def current(self, samples: Samples, *, uncertain: str | None = None) -> dict[str, Estimate]:
         """Return the estimates of this step that also use its samples. Call it before `step`.
 
-        It changes nothing, and takes the arguments of `step`.
+        Parameters
+        ----------
+        samples : mapping of str to ((m,) array, (p,) array)
+        uncertain : str, optional
+            As for `step`.
         """
         self._check(samples, uncertain)
         running = self._estimators

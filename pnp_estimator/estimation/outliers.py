@@ -5,9 +5,9 @@ noise. Through the gain, that adds one generator for each output to the error, i
 indeed an outlier. Only a in any N samples are, so only a of those effects count in each N.
 
 The reach of the error itself contains the effects of earlier outliers. Counting all a of them for
-each would let the bound feed on itself, so a sample's size is kept for each level l < a: it holds if
-at most l other outliers lie in the last (l + 1) h steps, with h = (N - 1) // a. Every outlier has
-the level a - 1. One that lies up to h steps before an outlier of level l has the level l - 1.
+each would let the bound feed on itself, so a sample's size is kept for each level l < a: it holds
+if at most l other outliers lie in the last (l + 1) h steps, with h = (N - 1) // a. Every outlier
+has the level a - 1. One that lies up to h steps before an outlier of level l has the level l - 1.
 """
 
 from __future__ import annotations

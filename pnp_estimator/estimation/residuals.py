@@ -3,34 +3,16 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pnp_estimator.estimation.filters import Filters
 from pnp_estimator.estimation.live_bound import Directions
-from pnp_estimator.estimation.measurement import Measurement
+from pnp_estimator.estimation.measurement import Measurement, Screening
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.model.arrays import Array, peak
 
-if TYPE_CHECKING:
-    from pnp_estimator.estimation.filters import Filters
-
 _LATELY = 100  # Steps.
-
-
-@dataclass(slots=True, eq=False)
-class Screening:
-    """A sample, and what the filters may use of it. One that fails the check counts as missing."""
-
-    sample: Measurement
-    measurement: Measurement
-    residuals: Array  # One row for each filter.
-    use: Array  # Each residual as a share of the most that is allowed.
-    tolerance: float = 0.0  # How far rounding may have moved a residual.
-    outlier: Array | None = None  # By level and output: how wrong it may be, if it is an outlier.
-    rejected: bool = False  # It is certainly one of the stated outliers.
-    contradiction: str = ""
 
 
 class ResidualCheck:

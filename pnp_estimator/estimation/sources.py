@@ -10,9 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from pnp_estimator.estimation.allowance import EPS
-from pnp_estimator.estimation.linear_map import Indices, from_entries
+from pnp_estimator.estimation.linear_map import from_entries
 from pnp_estimator.estimation.scaled import ScaledModel, ScaledParent
 from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.zonotope import parallel_groups
 
 _PARALLEL = 16 * EPS
 
@@ -50,7 +51,8 @@ class UsualSources:
         acting = lengths > 0
         self._factor = np.repeat(np.arange(self.factors), counts)[acting]
         self._lengths = lengths[acting]
-        self.directions, direction = _merge_parallel(rows[acting] / self._lengths[:, None])
+        directions, direction = parallel_groups(rows[acting].T, _PARALLEL)
+        self.directions = directions.T.copy()
         shape = len(self.directions), self.factors
         self.sizes = from_entries(shape, direction, self._factor, self._lengths)
 
@@ -60,19 +62,3 @@ class UsualSources:
     def lengths(self) -> Array:
         """Return, for each factor, the summed length of the rows that it scales."""
         return np.asarray(np.bincount(self._factor, self._lengths, self.factors), dtype=float)
-
-
-def _merge_parallel(units: Array) -> tuple[Array, Indices]:
-    """Return the distinct directions among unit rows, and the index of each row's direction.
-
-    A spring and a damper between the same two masses are parallel, for instance.
-    """
-    every = np.arange(len(units))
-    units = units * np.sign(units[every, np.abs(units).argmax(axis=1)])[:, None]
-    _, first, group = np.unique(
-        units.round(9) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
-    leader = first[group.ravel()]
-    leader = np.where(np.abs(units - units[leader]).max(axis=1) <= _PARALLEL, leader, every)
-    leaders, direction = np.unique(leader, return_inverse=True)
-    return units[leaders], direction

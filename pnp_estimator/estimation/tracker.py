@@ -15,8 +15,8 @@ from pnp_estimator.estimation.estimate import Estimate
 from pnp_estimator.estimation.faults import FaultMonitor, Finding
 from pnp_estimator.estimation.forcing import StateEquation
 from pnp_estimator.estimation.live_bound import Directions, Enclosure
-from pnp_estimator.estimation.measurement import OutputEquation
-from pnp_estimator.estimation.residuals import ResidualCheck, Screening
+from pnp_estimator.estimation.measurement import OutputEquation, Screening
+from pnp_estimator.estimation.residuals import ResidualCheck
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.estimation.steady import Passed, SteadyState
 from pnp_estimator.estimation.turns import Turns
@@ -84,13 +84,21 @@ class Tracker:
         self.filters.start(x, x, rows)
         self.mode = Mode.TRACKING
 
-    def start_from_state_bound(self, x: Array) -> bool:
-        """The state may be anywhere in the state bound. False if there is none to rely on."""
+    def start_from_state_bound(self, x: Array, *, keep_estimate: bool = False) -> bool:
+        """The state may be anywhere in the state bound. False if there is none to rely on.
+
+        The paper's filter goes on from the estimate `x`. The others go on from the middle of the
+        state bound, which gives the narrower bound, unless they are to `keep_estimate`.
+        """
         self._leave_steady_state()
         if (X := self.faults.X) is None:
             self.mode = Mode.LOST
             return False
-        self.filters.start(x, X[0], self.faults.assumptions.X_rows)
+        rows = self.faults.assumptions.X_rows
+        if keep_estimate:
+            self.filters.start(x, x, np.vstack([rows, x - X[0]]))
+        else:
+            self.filters.start(x, X[0], rows)
         self.mode = Mode.FALLEN_BACK
         return True
 

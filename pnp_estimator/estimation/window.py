@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,6 @@ from pnp_estimator.estimation.forcing import Forcing
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.estimation.sources import on_state
 from pnp_estimator.model.arrays import LARGEST, Array, peak
-
-if TYPE_CHECKING:
-    from pnp_estimator.estimation.estimator import Estimator
 
 _CELLS, _MAX_CELLS = 64, 8192
 _SLACK = 1e-9  # For the rounding of the integrals.
@@ -126,7 +123,7 @@ class UncertainLinks:
 
 
 def widest_share(
-    design: Design, uncertain: Collection[str], steps: int, estimator: Estimator | None = None
+    design: Design, uncertain: Collection[str], steps: int, estimator: Any = None
 ) -> float:
     """Return a share of E that the bound cannot exceed in a step with uncertain links.
 

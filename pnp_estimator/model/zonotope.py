@@ -159,16 +159,17 @@ def parallel_groups(G: Array, tolerance: float) -> tuple[Array, NDArray[np.intp]
 
     A spring and a damper between the same masses are parallel, for instance. A zero column has -1.
     """
-    directions, groups, count = np.empty(G.T.shape), np.full(G.shape[1], -1), 0
-    for index in np.flatnonzero(np.linalg.norm(G, axis=0)):
-        unit = G[:, index] / np.linalg.norm(G[:, index])
-        cosines = directions[:count] @ unit
-        near = np.flatnonzero(np.abs(cosines) > 1 - 1e-9)
-        gaps = np.abs(directions[near] - np.sign(cosines[near, None]) * unit).max(axis=1)
-        groups[index] = next(iter(near[gaps <= tolerance]), count)
-        if groups[index] == count:
-            directions[count], count = unit, count + 1
-    return directions[:count].T.copy(), groups
+    lengths, groups = np.linalg.norm(G, axis=0), np.full(G.shape[1], -1)
+    units = (G[:, lengths > 0] / lengths[lengths > 0]).T
+    every = np.arange(len(units))
+    signed = units * np.sign(units[every, np.abs(units).round(9).argmax(axis=1)])[:, None]
+    _, first, alike = np.unique(
+        signed.round(9) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
+    leader = first[alike.ravel()]
+    leader = np.where(np.abs(signed - signed[leader]).max(axis=1) <= tolerance, leader, every)
+    leaders, groups[lengths > 0] = np.unique(leader, return_inverse=True)
+    return units[leaders].T.copy(), groups
 
 
 def merged(G: Array, tolerance: float) -> Array:

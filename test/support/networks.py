@@ -101,3 +101,9 @@ def whole_error_system(designs):
         for i, (A, couplings, _) in systems.items()
     ]
     return np.block(rows), block_diag(*(outside for _, _, outside in systems.values()))
+
+
+def at_rest(network):
+    """The samples of a plant that stands still at zero."""
+    plugged = map(network.__getitem__, network.plugged)
+    return {s.name: (np.zeros(s.B.shape[1]), np.zeros(len(s.C))) for s in plugged}
