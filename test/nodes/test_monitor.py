@@ -91,6 +91,7 @@ def test_masses_through_a_plug_in_an_unplug_and_a_fault(rig):
     assert 1 <= float(values["usage"]) / network.beats["s1"].design.usage <= 1.01
     assert 0 < float(values["share of E"]) <= 1
     assert {"lag", "dropped messages"} <= set(values)
+    assert 0 <= float(values["residual use of m1.vx"]) <= 1.01
     screen.expect("s3", "unplugged", DiagnosticStatus.OK)
 
     assert network.plug("s3").changed

@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any
 
 import rclpy
@@ -119,17 +118,6 @@ class Runtime:
             node.destroy_node()
         self.context.try_shutdown()
         self.context.destroy()
-
-    def awaitable(self, source: futures.Future[Any]) -> Future:
-        """Return a future that a callback can await, and that ends when `source` does."""
-        done = Future(executor=self.executor)
-
-        def relay(_: object) -> None:
-            if self.status is None:
-                self.executor.create_task(done.set_result, None)
-
-        source.add_done_callback(relay)
-        return done
 
 
 def serve(argv: list[str], build: Callable[[Runtime], object]) -> int:

@@ -178,9 +178,9 @@ def _check(options: RunOptions, network: Network) -> None:
         for name in getattr(options, key):
             if name not in network:
                 raise InputError(f"the scenario has no subsystem {name!r}", key)
-    for key in ("per_process", "speed", "deadline", "sensor_patience"):
-        if not 0 <= getattr(options, key) < math.inf:
-            raise InputError("must be a finite number that is not negative", key)
+    for key in ("per_process", "deadline", "sensor_patience"):
+        if not 0 <= (value := getattr(options, key)) < math.inf:
+            raise InputError("cannot be negative" if value < 0 else "must be finite", key)
     if options.lockstep and not options.simulator:
         raise InputError("needs the simulator, for a rig does not wait", "lockstep")
 
