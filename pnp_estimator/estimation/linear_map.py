@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -20,7 +21,7 @@ def from_entries(
 ) -> LinearMap:
     """Return the product with the matrix that has these entries. Those in one place add up."""
     if shape[0] * shape[1] > _DENSE_UP_TO:
-        return lambda z: np.asarray(np.bincount(rows, values * z[columns], shape[0]), dtype=float)
+        return functools.partial(_sparse_product, shape[0], rows, columns, values)
     matrix = np.zeros(shape)
     np.add.at(matrix, (rows, columns), values)
     return matrix.dot
@@ -38,3 +39,7 @@ def from_blocks(shape: tuple[int, int], blocks: Iterable[tuple[int, int, Array]]
     return from_entries(
         shape, np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
     )
+
+
+def _sparse_product(size: int, rows: Indices, columns: Indices, values: Array, z: Array) -> Array:
+    return np.asarray(np.bincount(rows, values * z[columns], size), dtype=float)

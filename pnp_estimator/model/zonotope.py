@@ -162,9 +162,10 @@ def parallel_groups(G: Array, tolerance: float) -> tuple[Array, NDArray[np.intp]
     lengths, groups = np.linalg.norm(G, axis=0), np.full(G.shape[1], -1)
     units = (G[:, lengths > 0] / lengths[lengths > 0]).T
     every = np.arange(len(units))
-    signed = units * np.sign(units[every, np.abs(units).round(9).argmax(axis=1)])[:, None]
+    digits = -round(math.log10(tolerance)) - 3  # Coarse, so that few near columns are parted.
+    signed = units * np.sign(units[every, np.abs(units).round(digits).argmax(axis=1)])[:, None]
     _, first, alike = np.unique(
-        signed.round(9) + 0.0, axis=0, return_index=True, return_inverse=True
+        signed.round(digits) + 0.0, axis=0, return_index=True, return_inverse=True
     )
     leader = first[alike.ravel()]
     leader = np.where(np.abs(signed - signed[leader]).max(axis=1) <= tolerance, leader, every)
