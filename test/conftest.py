@@ -15,16 +15,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # A workspace from apt lacks these, which ./run installs. The tests that need one skip there.
 if importlib.util.find_spec("rosbags") is None:
     use_extras()
-NOT_FROM_APT = (
-    "cvxpy",
-    "rosbags",
-    "control",
-    "filterpy",
-    "zonoopt",
-    "mujoco",
-    "hypothesis",
-    "mcap",
-)
+NOT_FROM_APT = ["cvxpy", "control", "filterpy", "zonoopt", "mujoco", "hypothesis"]
+NOT_FROM_APT += ["rosbags", "lz4", "zstandard", "backports"]  # With the codecs of rosbags.
 ABSENT = [name for name in NOT_FROM_APT if importlib.util.find_spec(name) is None]
 
 

@@ -13,6 +13,8 @@ import rclpy
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import InvalidHandle
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.logging import LoggingSeverity
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
@@ -171,6 +173,8 @@ class Notes:
         now, last = time.monotonic(), self._seen.pop(cause, None)
         self._seen[cause] = now
         if last is None or now - last > self._quiet:
-            self._logger.warning(cause)
+            # The logger's own methods first inspect the stack, which can stall a step for 0.1 s.
+            log = rclpy_implementation.rclpy_logging_rcutils_log
+            log(LoggingSeverity.WARN, self._logger.name, cause, "note", __file__, 0)
         if len(self._seen) > 256:
             del self._seen[next(iter(self._seen))]
