@@ -35,11 +35,13 @@ def replay_row() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         scenario, log, out = (Path(folder, name) for name in ("rig.yaml", "log.csv", "out.csv"))
         scenario.write_text(SCENARIO)
+        program, quiet = [sys.executable, "-m", "pnp_estimator"], subprocess.DEVNULL
+        # Designing takes more memory than replaying, so both runs get the design from the cache.
+        subprocess.run([*program, "design", scenario], stdout=quiet, stderr=quiet, check=True)
         for rows in ROWS:
             write_log(log, rows)
-            command = ["-m", "pnp_estimator", "replay", scenario, "--data", log, "--out", out]
-            quiet = subprocess.DEVNULL
-            with subprocess.Popen([sys.executable, *command], stdout=quiet, stderr=quiet) as child:
+            command = [*program, "replay", scenario, "--data", log, "--out", out]
+            with subprocess.Popen(command, stdout=quiet, stderr=quiet) as child:
                 _, status, usage = os.wait4(child.pid, 0)
             with out.open() as file:
                 certified = sum(line.endswith(",certified\n") for line in file)

@@ -59,7 +59,8 @@ class Columns:
         return found
 
     def _find_own(self) -> None:
-        known = {s.name for s in self._signals}
+        """cart_y0 and cart.y[0], as variables are called, stand in if there is no cart.y0."""
+        known, others = {s.name for s in self._signals}, dict[str, int]()
         for column, title in enumerate(self._titles.names):
             match = _OWN.fullmatch(title)
             if not match or match[1].lower() not in self._owners:
@@ -68,6 +69,9 @@ class Columns:
             if len(owners) > 1:
                 raise InputError(f"{title} could belong to {' or '.join(owners)}; mind the case")
             name = f"{owners[0]}.{match[2].lower()}{match[3] or match[4]}"
+            if title[len(match[1]) :].lower() != name[len(owners[0]) :]:
+                others.setdefault(name, column)
+                continue
             samples = self._wanted[owners[0]].samples
             if name not in known and all(s.channel is AS_IT_IS for s in samples):
                 inputs = sum(s.kind == "u" for s in samples)
@@ -77,6 +81,7 @@ class Columns:
                 )
             if self.own.setdefault(name, column) != column:
                 raise InputError(f"there are two columns {title}")
+        self.own = {name: column for name, column in others.items() if name in known} | self.own
 
     def _locate(self, signal: LogSignal, width: int) -> Column | None:
         channel, titles = signal.channel, self._titles

@@ -23,7 +23,7 @@ MAX_TITLE_LINES = 100
 _DELIMITERS = "\t;,| "
 _SAMPLE = 30  # Rows from which the layout is told.
 _WORD = re.compile(r'"[^"]*"|\S+(?:\s+[\[(][^\s\d][^\])]*[\])])?')  # With its unit.
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's error, as #DIV/0! is.
+_COMMENT = re.compile(r"\s*(%|#\s)")  # A row may well begin with #N/A or #5.
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip file",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -181,7 +181,7 @@ class _Layout:
                 continue
             if not any(cells) or (len(cells) >= least and not any(cells[most:])):
                 yield number, cells + padding[len(cells) :]
-            else:
+            elif not text.startswith("#"):
                 yield number, None if any(map(is_value, cells)) else []
 
     def _line(self, number: int, text: str) -> _Line:

@@ -59,6 +59,7 @@ class Track:
         self._next = step
         self._windows: dict[int, _Window] = {}
         self._held: Reading | None = None
+        self._held_through = -math.inf  # The latest step that relied on the input staying put.
         self._used: Reading = (0, math.nan)
         self._was_sampled = True  # The step before had a reading of its own.
         period, sample_time = self.channel.period, self._grid.period / 1e9
@@ -91,7 +92,7 @@ class Track:
                 self._drop(step, Cause.OFF_GRID)
             return not self._is_input or self._add_between(step - (offset < 0), stamp, value)
         if step < self._next:
-            return self._add_late(stamp, value)
+            return self._add_late(step, stamp, value)
         if len(near := self._window(step).near) < _MAX_NEAR:
             near.append((stamp, value))
         else:
@@ -148,7 +149,7 @@ class Track:
 
     def _add_between(self, step: int, stamp: int, value: float) -> bool:
         if step < self._next:
-            return not self.channel.hold or self._add_late(stamp, value)
+            return not self.channel.hold or self._add_late(step, stamp, value)
         window = self._window(step)
         window.last = _later(window.last, (stamp, value))
         if value == value:
@@ -157,11 +158,11 @@ class Track:
             window.low = -math.inf
         return True
 
-    def _add_late(self, stamp: int, value: float) -> bool:
-        """A held input may come from before the start. A late rival casts doubt on what follows."""
+    def _add_late(self, step: int, stamp: int, value: float) -> bool:
+        """A change is too late only for steps that were held. A rival casts doubt on later ones."""
         if self.channel.hold:
             before, self._held = self._held, _later(self._held, (stamp, value))
-            return before is None or before[1] == value
+            return before is None or before[1] == value or step > self._held_through
         self.tally.dropped[Cause.LATE if self.tally.used else Cause.OUTSIDE] += 1
         if self._conflict(self._used, (stamp, value)):
             self._suspect(self._used, (stamp, value))
@@ -178,7 +179,9 @@ class Track:
                 self._suspect(*conflict)
                 self.tally.dropped[Cause.CONFLICT] += len(near)
                 return Cause.CONFLICT
-            if not any(a[0] == b[0] and a[1] != b[1] for a, b in pairs):
+            # Close stamps are a second source's, unless the signal is just that fast.
+            close = _SAME_INSTANT * self._grid.period if len(near) <= 3 else 1
+            if not any(b[0] - a[0] < close and a[1] != b[1] for a, b in pairs):
                 self._suspicion -= self._suspicion > 0
         if self._suspicion > _ONE_CONFLICT:
             self.tally.dropped[Cause.CONFLICT] += len(near)
@@ -216,6 +219,7 @@ class Track:
         at_start = self._carry(window.near, window.last)
         if sampled or nearest is Cause.CONFLICT:
             return nearest
+        self._held_through = self._next
         if at_start is None or at_start[0] > self._grid.instant(self._next) + self._tolerance:
             return Cause.NOTHING_TO_HOLD
         if math.isnan(value := at_start[1]):

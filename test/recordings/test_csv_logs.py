@@ -82,6 +82,8 @@ VARIANTS = {
     "two rows a step": LOG.replace("4,0.5,7,8", "4,0.5,,\n4,,7,8\n4,,7,"),
     "trailing junk": LOG + "Stopped by the user\nmean,1,2,3\n5,0.\0\0\0",
     "full-width": timed("time\uff08ms\uff09", "0", "\uff15\uff10\uff10", "2000"),
+    "like names": "id,tank_y0,tank_y7," + LOG.strip().replace("\n", "\n#5,9,9,"),
+    "comments": "#made by hand, 1\n" + LOG.replace("\n1,", "\n#paused\n% 2,0,0,0\n1,"),
     "gzip": gzip.compress(LOG.encode()),
     "labview": "LabVIEW Measurement\t\nTime\t10:11:12,5\n***End_of_Header***\t\n\t\n"
     "Samples\t3\t3\t3\nDelta_X\t0,5\t0,5\t0,5\n***End_of_Header***\t\t\t\t\n"

@@ -169,6 +169,14 @@ def test_a_stamped_command_is_waited_for_and_named_if_it_comes_later_still():
     assert "--sensor-patience" in rig.sampler.faults()[0]
 
 
+def test_a_held_command_that_comes_at_every_instant_is_not_waited_for():
+    rig = Rig(command={"hold": True})
+    for at in range(1000, 1300, 50):
+        assert rig.send("yu", at, at)[-1] == (at // 100, at // 100 * 100, at // 100 * 100)
+    rig.send("y", 1300, 0)
+    assert rig.wait(2000)[-1] == (13, 1250, 0) and not rig.sampler.faults()
+
+
 def test_a_start_waits_for_a_command_only_if_that_has_no_bound():
     channels = (Channel("u", "", "data", hold=True),), (Channel("y", "", "data"),)
     bounded = Sensors(*channels, bounds=(SignalBounds(start=(-1, 1)), SignalBounds()))

@@ -57,9 +57,10 @@ def test_two_values_conflict_if_noise_and_speed_cannot_explain_them(second, spee
     assert value == 1 if trusted else math.isnan(value)
 
 
-def test_a_second_source_is_not_trusted_where_it_happens_to_come_close():
-    true = [(100 * k, 1 - k / 8) for k in range(20)]
-    stuck = [(100 * k, 0.0) for k in range(12)]
+@pytest.mark.parametrize("apart", [0, 0.2])
+def test_a_second_source_is_not_trusted_where_it_happens_to_come_close(apart):
+    true = [(100 * k, 0.4 - k / 24) for k in range(20)]
+    stuck = [(100 * k + apart, 0.0) for k in range(12)]
     values, _ = follow(true + stuck, 20, SignalBounds(noise=0.1))
     assert np.isnan(values[:12]).all()
     assert values[16:] == [value for _, value in true[16:]]
