@@ -7,6 +7,7 @@ from fractions import Fraction
 from pnp_estimator.model.sensors import Sensors
 
 DEFAULT_TOLERANCE = 0.1  # Times the sample time.
+MAX_STAMP = 2**63 - 1
 MAX_GAP = 1_000_000  # Steps without any data.
 
 

@@ -16,12 +16,12 @@ from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.frame import Row
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.scenario import Scenario
-from pnp_estimator.recordings.bag_files import is_bag, storage_files
-from pnp_estimator.recordings.bag_in import open_bag
+from pnp_estimator.recordings.bags.files import is_bag, storage_files
+from pnp_estimator.recordings.bags.reader import open_bag
 from pnp_estimator.recordings.grid import Grid, seconds
 from pnp_estimator.recordings.source import AS_IT_IS, Clock, LogSignal, Source, wanted_signals
 from pnp_estimator.recordings.spool import Spool
-from pnp_estimator.recordings.table_in import open_table
+from pnp_estimator.recordings.tables.reader import open_table
 from pnp_estimator.recordings.tally import ADVICE, Cause, Tally
 from pnp_estimator.recordings.timeline import Timeline, is_date, timeline
 from pnp_estimator.recordings.track import Track, is_awaited

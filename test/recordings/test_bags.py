@@ -13,7 +13,7 @@ from rosbags.rosbag2 import CompressionMode, StoragePlugin
 from rosbags.typesys import get_types_from_msg
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_topic import SAMPLE_DEFINITION, SAMPLE_TYPE
+from pnp_estimator.recordings.bags.topic import SAMPLE_DEFINITION, SAMPLE_TYPE
 from pnp_estimator.recordings.log_in import read_log
 from pnp_estimator.recordings.tally import Cause
 from pnp_estimator.scenario.load import parse_scenario

@@ -6,7 +6,7 @@ import numpy as np
 from rosbags.rosbag2 import CompressionFormat, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from pnp_estimator.recordings.bag_topic import SAMPLE_TYPE
+from pnp_estimator.recordings.bags.topic import SAMPLE_TYPE
 
 SAMPLE = get_types_from_msg((Path(__file__).parents[2] / "msg/Sample.msg").read_text(), SAMPLE_TYPE)
 STORE = get_typestore(Stores.ROS2_JAZZY)

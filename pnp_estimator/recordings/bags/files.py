@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Protocol
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_topic import LOSS, ZSTD_MAGIC, BagTopic, unzstd, zstd_stream
-from pnp_estimator.recordings.mcap_file import McapFile
+from pnp_estimator.recordings.bags.mcap_file import McapFile
+from pnp_estimator.recordings.bags.topic import LOSS, ZSTD_MAGIC, BagTopic, unzstd, zstd_stream
 from pnp_estimator.text import FilePath
 
 _STORAGE = re.compile(r".*\.(mcap|db3)(\.zstd?)?", re.IGNORECASE)

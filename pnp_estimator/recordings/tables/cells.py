@@ -8,10 +8,10 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
+from pnp_estimator.recordings.grid import MAX_STAMP
 from pnp_estimator.text import FULL_WIDTH, to_float
 
 DAY = 86400 * 10**9
-MAX_STAMP = 2**63 - 1
 
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "nat", "inf", "infinity"}
 _FLAGS = {"true": 1.0, "false": 0.0}

@@ -7,17 +7,16 @@ from collections.abc import Collection
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.sensors import NO_TIME, LogOptions
-from pnp_estimator.recordings.cells import (
+from pnp_estimator.recordings.grid import MAX_STAMP, Grid
+from pnp_estimator.recordings.source import Clock
+from pnp_estimator.recordings.tables.cells import (
     DAY,
-    MAX_STAMP,
     is_empty,
     is_number,
     read_date,
     read_decimal,
 )
-from pnp_estimator.recordings.grid import Grid
-from pnp_estimator.recordings.source import Clock
-from pnp_estimator.recordings.table import Table, Titles
+from pnp_estimator.recordings.tables.table import Table, Titles
 from pnp_estimator.text import nanoseconds_in, quoted
 
 # In the order of preference. The second is PlotJuggler's, X_Value LabVIEW's and tout Simulink's.

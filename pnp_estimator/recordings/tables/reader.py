@@ -10,16 +10,16 @@ from pathlib import Path
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.field_path import parse_field
 from pnp_estimator.model.sensors import LogOptions
-from pnp_estimator.recordings.array_table import SUFFIXES, read_array_table
-from pnp_estimator.recordings.cells import decimal_mark, is_value, read_number
-from pnp_estimator.recordings.columns import Column, Columns
-from pnp_estimator.recordings.exports import echo_titles
 from pnp_estimator.recordings.fields import euler_angle
 from pnp_estimator.recordings.source import AS_IT_IS, NO_SIGNAL, LogSignal, Source, Wanted
-from pnp_estimator.recordings.table import Table, Titles
+from pnp_estimator.recordings.tables.array_table import SUFFIXES, read_array_table
+from pnp_estimator.recordings.tables.cells import decimal_mark, is_value, read_number
+from pnp_estimator.recordings.tables.columns import Column, Columns
+from pnp_estimator.recordings.tables.exports import echo_titles
+from pnp_estimator.recordings.tables.table import Table, Titles
+from pnp_estimator.recordings.tables.text_table import read_text_table
+from pnp_estimator.recordings.tables.time_column import RowTime, find_time, row_time
 from pnp_estimator.recordings.tally import Cause
-from pnp_estimator.recordings.text_table import read_text_table
-from pnp_estimator.recordings.time_column import RowTime, find_time, row_time
 from pnp_estimator.text import FilePath, open_bytes, quoted
 
 _DENSE = 0.9  # A column with a value in this share of the rows is one that every row should have.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.bag_topic import LOSS, BagTopic, unlz4, unzstd
+from pnp_estimator.recordings.bags.topic import LOSS, BagTopic, unlz4, unzstd
 
 _MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS, _DATA_END = 2, 3, 4, 5, 6, 11, 15

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.table import Table
+from pnp_estimator.recordings.tables.table import Table
 
 SUFFIXES = (".mat", ".npz", ".npy")
 

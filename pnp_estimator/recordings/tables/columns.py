@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.sensors import HEADER
-from pnp_estimator.recordings.exports import Export
 from pnp_estimator.recordings.source import AS_IT_IS, LogSignal, Wanted
-from pnp_estimator.recordings.table import Titles
-from pnp_estimator.recordings.time_column import TimeColumn
+from pnp_estimator.recordings.tables.exports import Export
+from pnp_estimator.recordings.tables.table import Titles
+from pnp_estimator.recordings.tables.time_column import TimeColumn
 
 _OWN = re.compile(r"(\w+)[._]([uyUY])(?:([0-9]+)|\[([0-9]+)\])")
 

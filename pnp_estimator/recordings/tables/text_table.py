@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import TextIO, cast
 
 from pnp_estimator.errors import InputError
-from pnp_estimator.recordings.cells import is_empty, is_value
-from pnp_estimator.recordings.table import Table
+from pnp_estimator.recordings.tables.cells import is_empty, is_value
+from pnp_estimator.recordings.tables.table import Table
 from pnp_estimator.text import as_text
 
 MAX_LINE = 16 << 20

@@ -13,18 +13,17 @@ from typing import Any
 
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.names import ros_token
-from pnp_estimator.recordings.bag_clock import (
+from pnp_estimator.recordings.bags.clock import (
     CLOCK_TOPIC,
     CLOCK_TYPE,
     Received,
     by_simulated_time,
     time_of,
 )
-from pnp_estimator.recordings.bag_files import BagFiles
-from pnp_estimator.recordings.bag_topic import SAMPLE_TYPE, Decoder
-from pnp_estimator.recordings.cells import MAX_STAMP
+from pnp_estimator.recordings.bags.files import BagFiles
+from pnp_estimator.recordings.bags.topic import SAMPLE_TYPE, Decoder
 from pnp_estimator.recordings.fields import FieldReader
-from pnp_estimator.recordings.grid import Grid, seconds
+from pnp_estimator.recordings.grid import MAX_STAMP, Grid, seconds
 from pnp_estimator.recordings.source import AS_IT_IS, NO_SIGNAL, Clock, LogSignal, Source, Wanted
 from pnp_estimator.text import likely
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from pnp_estimator.model.field_path import parse_field
 from pnp_estimator.model.sensors import Channel
-from pnp_estimator.recordings.bag_topic import known_types
-from pnp_estimator.recordings.cells import is_number
+from pnp_estimator.recordings.bags.topic import known_types
 from pnp_estimator.recordings.fields import ANGLES
-from pnp_estimator.recordings.table import Titles, words
-from pnp_estimator.recordings.time_column import TimeColumn
+from pnp_estimator.recordings.tables.cells import is_number
+from pnp_estimator.recordings.tables.table import Titles, words
+from pnp_estimator.recordings.tables.time_column import TimeColumn
 
 Words = tuple[str, ...]
 
