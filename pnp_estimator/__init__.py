@@ -29,6 +29,8 @@ _HOMES = {
     "estimation.frame": ("Frame",),
     "simulation.run": ("simulate",),
     "scenario.load": ("dump_scenario", "load_scenario"),
+    "calibration.validate": ("validate",),
+    "calibration.calibrate": ("calibrate",),
 }
 __all__ = [
     "Design",
@@ -50,6 +52,7 @@ __all__ = [
     "Subsystem",
     "Unplug",
     "Zonotope",
+    "calibrate",
     "design_network",
     "dump_scenario",
     "from_state_space",
@@ -58,9 +61,12 @@ __all__ = [
     "mass_array",
     "simulate",
     "split_plant",
+    "validate",
 ]
 
 if TYPE_CHECKING:
+    from pnp_estimator.calibration.calibrate import calibrate
+    from pnp_estimator.calibration.validate import validate
     from pnp_estimator.design.invariant import invariant_set
     from pnp_estimator.design.network import design_network
     from pnp_estimator.design.result import Design, Outcome

@@ -23,6 +23,8 @@ COMMANDS = {
     "design": "design and certify the estimators (no ROS)",
     "simulate": "run plant and estimators in one process (no ROS)",
     "replay": "estimate from a recorded log (no ROS)",
+    "validate": "test whether the model and its bounds can explain logs (no ROS)",
+    "calibrate": "write a scenario with bounds from logs (no ROS)",
     "experiments": "draw the paper's four experiments (no ROS)",
     "extras": "install cvxpy and rosbags for this package alone (no ROS)",
 }

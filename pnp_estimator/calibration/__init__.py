@@ -1,0 +1,1 @@
+"""Bounds from a recording: `validate` tests them, and `calibrate` finds them."""

@@ -1,0 +1,52 @@
+"""How much of the state, rate and input bounds a run takes."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from pnp_estimator.calibration.equations import SCALE_TOLERANCE, VALUE_TOLERANCE, drift
+from pnp_estimator.calibration.program import RATE, STATE, Program
+from pnp_estimator.calibration.windows import Window
+from pnp_estimator.errors import InputError
+from pnp_estimator.model.arrays import Array
+from pnp_estimator.model.zonotope import Zonotope
+
+
+def shares(bound: Zonotope, points: Array, slack: Array | float) -> Array:
+    """Return, for each row of `points`, the least multiple of `bound` that holds it.
+
+    A missing value counts as whatever suits. `slack` is taken off each value first. For a set that
+    is flat or has too many facets, the result is that of the box around it, which may be less.
+    """
+    points, widths = np.asarray(points), bound.half_widths
+    beyond = np.nan_to_num(np.maximum(np.abs(points) - slack, 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(beyond > 0, beyond / widths, 0).max(axis=1, initial=0)
+    if not is_box(bound):
+        with contextlib.suppress(InputError):
+            share = np.fmax(share, np.abs(points @ bound.facets.T).max(axis=1))
+    return share
+
+
+def is_box(bound: Zonotope) -> bool:
+    return bool((np.count_nonzero(bound.generators, axis=0) <= 1).all())
+
+
+def state_and_rate_shares(
+    window: Window, program: Program, x: Array
+) -> Iterator[tuple[str, str, float]]:
+    """Yield (name, STATE or RATE, share) for the states `x` of a program."""
+    stages = {first: stage for stage, first, _ in window.parts()}
+    for track in program.tracks:
+        model = stages[track.first].models[track.name]
+        s, states = model.subsystem, track.deviations(x)
+        slack = 4 * (SCALE_TOLERANCE * track.scale + VALUE_TOLERANCE * np.abs(s.state_centre))
+        if s.state_bound is not None:
+            points = states + (s.x0 - s.state_centre)
+            yield s.name, STATE, float(shares(s.state_bound, points, slack).max())
+        if s.rate_bound is not None:
+            changes = np.diff(states, axis=0)
+            yield s.name, RATE, float(shares(Zonotope(drift(model)), changes, slack).max(initial=0))

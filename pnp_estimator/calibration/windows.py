@@ -1,0 +1,146 @@
+"""Pieces of a large problem, so that time and memory grow only as fast as the log and the network.
+
+A piece leaves out equations and never adds one. So a contradiction in it is one of the whole, but
+one that needs more steps or subsystems than any piece has goes unseen.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp_estimator.calibration.log import Log, Stage
+
+PATCH_STATES = 64  # A network with no more states is taken whole.
+MOST_STATES = 160  # In a patch with its rim.
+WINDOW_STEPS = 20_000
+WINDOW_NUMBERS = 25_000_000  # In the factors of one window.
+LONGEST_GAP = 2_000  # Steps without any value, over which the model is still followed.
+_LEAST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Neighbouring subsystems that are solved together, for the sake of those in `core`.
+
+    The `rim` holds the core's other parents. A parent that is in neither may do anything.
+    """
+
+    core: tuple[str, ...]
+    rim: tuple[str, ...]
+    whole: bool  # No link leads into or out of the core.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.core + self.rim
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A patch over the steps from `first` up to, but without, `end`."""
+
+    log: Log
+    patch: Patch
+    first: int
+    end: int
+
+    def parts(self) -> Iterator[tuple[Stage, int, int]]:
+        """Yield each stage in the window, with its first step there and its end."""
+        for stage in self.log.stages:
+            first, end = max(stage.first, self.first), min(stage.end, self.end)
+            if first < end:
+                yield stage, first, end
+
+    def members(self, stage: Stage) -> list[str]:
+        return [name for name in self.patch.names if name in stage.models]
+
+
+def patches(logs: Sequence[Log]) -> list[Patch]:
+    """Cover the network with cores, each of which is a connected part if that is small enough."""
+    sizes: dict[str, int] = {}
+    parents: dict[str, dict[str, None]] = {}
+    near: dict[str, dict[str, None]] = {}
+    for name, model in (item for log in logs for st in log.stages for item in st.models.items()):
+        sizes[name] = len(model.A)
+        parents.setdefault(name, {}).update(dict.fromkeys(model.parents))
+        near.setdefault(name, {}).update(dict.fromkeys(model.parents))
+        for j in model.parents:
+            near.setdefault(j, {})[name] = None
+    found, left = [], dict(sizes)
+    while left:
+        seed = [next(iter(left))]
+        core = _grown(seed, near, sizes, PATCH_STATES)
+        whole = not _beyond(core, near) and left.keys() >= set(core)
+        core = core if whole else _grown(seed, near, left, PATCH_STATES // 4)
+        around = {name: sizes[name] for name in core + _beyond(core, parents)}
+        rim = _grown(core, parents, around, MOST_STATES)[len(core) :]
+        found.append(Patch(tuple(core), tuple(rim), whole))
+        for name in core:
+            del left[name]
+    return found
+
+
+def _grown(
+    start: list[str], links: Mapping[str, Iterable[str]], sizes: Mapping[str, int], most: int
+) -> list[str]:
+    """Add the nearest of the subsystems in `sizes`, up to `most` states in all."""
+    names, total = list(start), sum(sizes[name] for name in start)
+    for name in names:
+        for other in links[name]:
+            if other in sizes and other not in names and total + sizes[other] <= most:
+                names.append(other)
+                total += sizes[other]
+    return names
+
+
+def _beyond(names: list[str], links: Mapping[str, Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(j for name in names for j in links[name] if j not in names))
+
+
+def windows(log: Log, patch: Patch) -> list[Window]:
+    """Cover the steps at which the patch has data, with windows that overlap by a quarter."""
+    names = patch.names
+    heard = np.zeros(len(log.steps), dtype=bool)
+    width = 0
+    for name in names:
+        values = np.hstack(log.signals[name])
+        heard |= ~np.isnan(values).all(axis=1)
+        width += 2 * len(log.subsystems[name].A) + values.shape[1]
+    steps = log.steps[heard]
+    if not len(steps):
+        return []
+    longest = int(np.clip(WINDOW_NUMBERS / (3 * width**2), _LEAST_STEPS, WINDOW_STEPS))
+    found = []
+    starts = [stage.first for stage in log.stages]
+    for run in np.split(steps, 1 + np.flatnonzero(np.diff(steps) > LONGEST_GAP)):
+        first, end = int(run[0]), int(run[-1]) + 1
+        first = min([first, *(k for k in starts if first - k <= LONGEST_GAP)])
+        count = max(1, int(np.ceil((4 * (end - first) / longest - 1) / 3)))
+        length = 4 * (end - first) / (3 * count + 1)
+        for begin in np.linspace(first, end - length, count):
+            found.append(Window(log, patch, round(begin), round(begin + length)))
+    return [w for w in found if any(w.members(stage) for stage, _, _ in w.parts())]
+
+
+def weaknesses(pieces: Sequence[Window]) -> list[str]:
+    """Say what is lost by solving these pieces in place of the whole."""
+    found, overlaps = [], {}
+    for one, following in itertools.pairwise(pieces):
+        if one.log is following.log and one.patch is following.patch:
+            overlaps[one.log.label, one.end > following.first] = one.end - following.first
+    for (label, overlapping), steps in overlaps.items():
+        found.append(
+            f"{label} was taken in overlapping windows. A contradiction that needs more than "
+            f"{steps} steps to show, such as a slow drift, may go unseen."
+            if overlapping
+            else f"The model was not followed across the long gaps in {label}."
+        )
+    if not all(window.patch.whole for window in pieces):
+        found.append(
+            "The network was taken in patches of neighbours. A contradiction that needs the models "
+            "of subsystems far apart may go unseen."
+        )
+    return found

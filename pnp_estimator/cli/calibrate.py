@@ -1,0 +1,57 @@
+"""`calibrate`: write a scenario whose bounds come from logs."""
+
+from __future__ import annotations
+
+import argparse
+
+from pnp_estimator.atomic import write_whole
+from pnp_estimator.calibration.calibrate import DEFAULT_FACTOR, calibrate
+from pnp_estimator.cli.common import add_scenario, check_outputs
+from pnp_estimator.cli.terminal import progress, say
+from pnp_estimator.errors import InputError
+from pnp_estimator.recordings.log_in import files_of
+from pnp_estimator.scenario.load import dump_scenario
+
+EXAMPLE = "calibrate rig.yaml --data run1.csv run2.csv --out calibrated.yaml"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_scenario(parser)
+    parser.add_argument(
+        "--data",
+        metavar="LOG",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="recorded runs, as for replay; without any, only the error bounds are chosen",
+    )
+    parser.add_argument("--out", metavar="FILE", required=True, help="write the scenario here")
+    parser.add_argument(
+        "--factor",
+        metavar="F",
+        type=float,
+        default=DEFAULT_FACTOR,
+        help="the safety factor on all that the logs show (default: %(default)g)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    check_outputs(args, args.out, inputs=tuple(f for log in args.data for f in files_of(log)))
+    try:
+        with progress("calibrating", None) as advance:
+            result = calibrate(args.scenario, *args.data, factor=args.factor, progress=advance)
+    except InputError as error:
+        raise InputError(error.cause, "--factor") if error.key == ("factor",) else error from None
+    with write_whole(args.out) as file:
+        file.write(dump_scenario(result.scenario))
+    for name in dict.fromkeys(revision.name for revision in result.revisions):
+        say(name)
+        for r in (revision for revision in result.revisions if revision.name == name):
+            change = r.new if r.old == r.new else f"{r.old or 'not stated'} -> {r.new}"
+            say(f"{r.key}: {change}", indent="  ")
+            say(r.reason, indent="      ")
+    say()
+    for note in result.notes:
+        say(note)
+    say(f"Wrote {args.out}." + " Validate it on a run that it has not seen." * bool(args.data))
+    return 0
