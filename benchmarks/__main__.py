@@ -22,6 +22,8 @@ ROWS = {
     "process": "network",
     "rate": "network",
     "soak": "network",
+    "schedules": "schedules",
+    "links": "links",
 }
 
 

@@ -15,6 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--from", dest="file", metavar="FILE", help="its definition, if the scenario lacks it"
     )
+    parser.add_argument(
+        "--force", action="store_true", help="it is connected already, in an unknown state"
+    )
     request.add_change_options(parser)
 
 

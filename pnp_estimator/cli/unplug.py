@@ -21,4 +21,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    return request.change(args, "Unplug", "unplug", redesign=args.redesign, force=args.force)
+    return request.change(args, "Unplug", "unplug", redesign=args.redesign)

@@ -56,7 +56,7 @@ class Runner:
         self._patience, self._deadline = patience, deadline
         self._sample_time = links.design.model.sample_time
         self._silence = patience + self._sample_time
-        joining = links.switch is not None and links.switch.is_own
+        joining = links.switch is not None and links.switch.is_own and not links.switch.before
         self.membership = Membership.JOINING if joining else Membership.MEMBER
         self.active = False
         self.missed = self.carried = self.late = 0

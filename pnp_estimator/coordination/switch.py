@@ -50,7 +50,8 @@ class Switch:
         self.change, self.subject, self.before, self.after = change, subject, before, after
         self.forced, self.vouched, self.undoes = forced, vouched, undoes
         self.stage, self.timing, self.heard_by = Stage.PREPARED, Timing(0), math.inf
-        self._has_samples, self._next_sample_by, self._in_touch_since = False, -math.inf, math.inf
+        self._has_samples, self._next_sample_by = False, -math.inf
+        self._committed_at = self._in_touch_since = math.inf
         self._reported_since = math.inf  # The step from which it has stated the new wiring.
 
         design = after or before
@@ -82,8 +83,7 @@ class Switch:
     def commit(self, timing: Timing, wall: float) -> None:
         """Take the decision, which the manager has published before it tells any estimator."""
         self.stage, self.timing = Stage.COMMITTED, timing
-        if self.before is None and not self._has_samples:
-            self._in_touch_since = wall
+        self._committed_at = wall
         if not timing.notice:
             self.stage, self.heard_by = Stage.HEARD, 0
 
@@ -95,6 +95,8 @@ class Switch:
         and the plant may have been cut off.
         """
         if self.stage is Stage.COMMITTED:
+            if self.before is None and not self._has_samples and step >= self.timing.step:
+                self._in_touch_since = self._committed_at  # The plant has brought the newcomer.
             after_gap = wall > self._next_sample_by + self.timing.notice / 2
             if after_gap or wall < self._in_touch_since:
                 self._in_touch_since = wall
@@ -112,7 +114,8 @@ class Switch:
         if self.stage is Stage.PREPARED:
             return Turn.OLD
         begin = max(timing.step, self.heard_by)
-        end = begin + timing.window + bool(timing.window)  # The last instant belongs to a window.
+        window = timing.window if self.links or not (self.after and self.covers_both) else 0
+        end = begin + window + bool(window)  # The last instant belongs to a window.
         if self.undoes and step < begin:
             return Turn.UNKNOWN
         if stated and self.old_wiring != self.new_wiring:

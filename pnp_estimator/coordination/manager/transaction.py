@@ -71,7 +71,7 @@ class Transaction(Procedure):
             raise InputError(f"must be from 0 to {_LONGEST_WINDOW:g} seconds", "window")
         self.change: Change = request.change(books.network)
         self.busy: list[str] = []
-        self._after = books.network.after(self.change)
+        self._network, self._after = books.network, books.network.after(self.change)
         self._touched: tuple[str, ...] = ()
         self._simulator = [SIMULATOR] if books.settings.simulator else []
         if self._simulator:
@@ -94,10 +94,12 @@ class Transaction(Procedure):
             if overdue:
                 raise NetworkError("the simulator has yet to decide the change before it")
             return
-        if (after := books.network.after(self.change)) is books.network:
+        if self._network is not books.network:  # The simulator has decided meanwhile.
+            self._network, self._after = books.network, books.network.after(self.change)
+        if self._after is books.network:
             self._answer(changes.unchanged(self.change))
             return
-        self._after, self._touched = after, changes.touched(after, self.change)
+        self._touched = changes.touched(self._after, self.change)
         involved = list(dict.fromkeys((name, *self._touched)))
         if not all(map(self._reconciler.is_idle, (*involved, *self._simulator))):
             return
@@ -382,10 +384,12 @@ class Transaction(Procedure):
         name = max(self._widest, key=self._widest.__getitem__)
         act = "made" if isinstance(self.change, PlugIn) else "opened"
         width = self._widest[name]
-        reach = f"{at_most(width)} times E" if width < math.inf else "any width"
+        reach = f"{at_most(width)} times E, at {name}"
+        if width == math.inf:
+            reach = f"a width that has no limit beforehand, as {name} has no state_bound"
         window = (
-            f" Its links may be {act} at any time from then until step {step + self._window}. "
-            f"Meanwhile the bounds may reach {reach}, at {name}."
+            f"\nIts links may be {act} at any time from step {step} to step {step + self._window}. "
+            f"Meanwhile the bounds widen with the size of the states: at worst to {reach}."
         )
         return dataclasses.replace(outcome, message=outcome.message + window)
 

@@ -6,13 +6,25 @@ import zlib
 import numpy as np
 
 from pnp_estimator.coordination.inbox import Sample
-from pnp_estimator.model.network import Network
+from pnp_estimator.model.network import Network, PlugIn
 from pnp_estimator.model.scenario import DesignOptions
 from pnp_estimator.model.subsystem import Link, Subsystem
 
 T = 0.5
 A, LINK, SELF, NOISE, START, START_ERROR = 0.5, 0.12, -0.05, 0.01, 8.0, 0.2
 PARENTS = {"a": ["b"], "b": ["a", "n"], "n": ["a"]}  # n comes and goes.
+
+
+class _Remembering(Network):
+    """There are two networks in all, which are not worth building again in every schedule."""
+
+    @functools.cache  # noqa: B019
+    def local(self, name):
+        return super().local(name)
+
+    def after(self, change):
+        plugged = isinstance(change, PlugIn)
+        return self if self["n"].plugged == plugged else self.opposite
 
 
 @functools.cache
@@ -38,7 +50,10 @@ def model(state_bound, adaptive):
         for name, parents in PARENTS.items()
     ]
     options = DesignOptions(filter="adaptive" if adaptive else "fixed")
-    return Network(subsystems, sample_time=T), options
+    without = _Remembering(subsystems, sample_time=T)
+    with_n = Network.after(without, PlugIn("n"))
+    vars(without)["opposite"], vars(with_n)["opposite"] = with_n, without
+    return without, options
 
 
 def digest(parents):
@@ -68,6 +83,8 @@ class Plant:
     def hear(self, revision, plugged, step, window):
         if revision > self.revision:
             rng, self.revision, self.target = self._rng, revision, plugged
+            if plugged and not self.connected and self.step > self._done:
+                self._in_service = False  # It is brought to its start.
             self._begin = begin = max(step, self.step)
             self._bounce = self._done = begin + rng.randint(0, self._tardiness)
             if window:

@@ -57,7 +57,7 @@ class World:
         self.wants_current = rng.random() < 0.1
         self.parties, self.journal, self.topology, self.latest = {}, None, None, {}
         self.faulty, self._answers, self._strikes = False, {}, {}
-        self._strike_at_decision = False
+        self._strike_at_decision, self._last_fault = False, 0.0
         self._latencies = defaultdict(lambda: rng.uniform(0.001, 0.02))
         self._odds = dict.fromkeys(("control", "estimate", "sample"), 0.0)
         self._cut_until, self._cut_loses, self._delayed_until = 0.0, False, {}
@@ -73,6 +73,7 @@ class World:
         self._pass(rng.uniform(1.0, 1.5))
         if not self.fragile and rng.random() < 0.4:  # Then the faults meet an unplug.
             self._change_calmly()
+            self._await("no recovery", self._is_whole)
 
         self.faulty = True
         for kind in () if self.fragile else self._odds:
@@ -83,8 +84,10 @@ class World:
             self._pass(rng.uniform(2, 6))
         self.faulty, self._odds = False, dict.fromkeys(self._odds, 0.0)
 
-        self._await("no recovery", self._is_whole)
+        self._await("no recovery", lambda: self.now > self._last_fault and self._is_whole())
         self._change_calmly()
+        if rng.random() < 0.2:
+            self._await("no recovery", self._is_whole)
         return self.counts
 
     def _change_calmly(self):
@@ -92,7 +95,6 @@ class World:
         self._await("no answer", lambda: request in self._answers)
         if not (outcome := self._answers[request]).changed:
             self._fail("request refused", outcome.message)
-        self._await("no recovery", self._is_whole)
 
     def _request(self, **fields):
         """Ask for the opposite of what the topology says, which may undo a change under way."""
@@ -161,6 +163,7 @@ class World:
             if kind != "sample" or self.now > self._delayed_until.get(channel, 0):
                 delay = rng.uniform(0.01, 3)
                 self._delayed_until[channel] = self.now + delay + 2 * T
+                self._last_fault = max(self._last_fault, self.now + delay)
         if copies == 2:
             self.after(0.005, party.give, channel, method, *arguments)
         if copies:

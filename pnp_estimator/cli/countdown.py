@@ -1,0 +1,104 @@
+"""Tells an operator when to connect or disconnect, and counts a window down."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from typing import TYPE_CHECKING, Any
+
+from pnp_estimator.cli.terminal import say
+from pnp_estimator.errors import NetworkError
+
+if TYPE_CHECKING:
+    from pnp_estimator.nodes.clients.client import Client
+
+_LAST_REPORT = 3.0  # Seconds after a window in which the estimators may still confirm it.
+
+
+class Countdown:
+    """Goes by the plant's own samples, so make it before the request, for them to be heard.
+
+    `undo` is the command that takes the change back.
+    """
+
+    def __init__(self, client: Client, name: str, *, plug_in: bool, undo: str) -> None:
+        from pnp_estimator import msg
+        from pnp_estimator.nodes.ros.topics import STREAM, under
+
+        self._client, self._name, self._plug_in, self._undo = client, name, plug_in, undo
+        self._latest: tuple[Any, float] | None = None  # A sample, and when it came.
+        members = self._topology.members
+        for member in [m for m in members if m.plugged and m.name != name][:2]:
+            client.subscribe(msg.Sample, under(member.name, "sample"), self._hear, STREAM)
+        client.subscribe(msg.Sample, under(name, "sample"), self._hear, STREAM)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the topology shows this change with a window, and not yet made."""
+        topology = self._topology
+        has_window = topology.window_end > topology.switch_step
+        return bool(topology.pending and has_window and topology.last_change == self._name)
+
+    def run(self, begin: int, end: int, timeout: float) -> int:
+        """Follow the window between these steps, and return the exit status."""
+        act, done = ("Connect", "connected") if self._plug_in else ("Disconnect", "disconnected")
+        try:
+            self._wait(lambda: self._topology.switch_step == begin and self._latest, timeout)
+            revision = self._topology.revision
+
+            def over() -> bool:
+                return self._topology.revision != revision or not self._topology.pending
+
+            if self._seconds_to(begin) > 0:
+                say(f"Wait: the window opens in {self._seconds_to(begin):.1f} s.")
+                self._wait(lambda: over() or self._seconds_to(begin) <= 0, timeout)
+            if (left := self._seconds_to(end)) > 0 and not over():
+                say(f"{act} {self._name} now. You have {left:.1f} s.")
+            while (left := self._seconds_to(end)) > 0 and not over():
+                mark = _next_mark(left)
+                self._wait(lambda mark=mark: over() or self._seconds_to(end) <= mark, timeout)
+                if mark and not over():
+                    say(f"{mark} s left")
+            reports = self._latest is not None and bool(self._latest[0].wiring)
+            if reports:
+                with contextlib.suppress(NetworkError):
+                    self._wait(over, _LAST_REPORT + 2 * self._topology.sample_time)
+        except (KeyboardInterrupt, NetworkError):
+            say(f"The change stays decided. If {self._name} was not {done}, run `{self._undo}`.")
+            raise
+        if self._topology.revision != revision:
+            say(f"Another change has followed. Do not {act.lower()} {self._name} any more.")
+            return 1
+        if not reports:
+            say(f"The window is closed, and the estimators take {self._name} as {done}.")
+            say(f"If it is not, leave it as it is and run `{self._undo}` at once.")
+        elif over():
+            say(f"The plant reports that {self._name} is {done}, so the window is closed.")
+        else:
+            say(f"The window has ended, and the plant does not report {self._name} as {done}.")
+            say(f"The bounds stay wide until it does, or until you run `{self._undo}`.")
+            return 1
+        return 0
+
+    @property
+    def _topology(self) -> Any:
+        return self._client.topology
+
+    def _hear(self, sample: Any) -> None:
+        if self._latest is None or sample.step != self._latest[0].step:
+            self._latest = sample, time.monotonic()
+
+    def _seconds_to(self, step: int) -> float:
+        """The clock fills in between samples, and the count stands when they stop."""
+        assert self._latest is not None
+        (sample, came), sample_time = self._latest, self._topology.sample_time
+        return float((step - sample.step) * sample_time - min(time.monotonic() - came, sample_time))
+
+    def _wait(self, condition: Any, timeout: float) -> None:
+        self._client.wait_for(condition, timeout, "the plant's samples did not go on")
+
+
+def _next_mark(left: float) -> int:
+    """Count every ten seconds, and the last ten one by one."""
+    return math.ceil(left) - 1 if left <= 11 else 10 * (math.ceil(left / 10) - 1)

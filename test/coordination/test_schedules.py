@@ -1,0 +1,74 @@
+"""Seeded schedules of faults. A failure names its seed, which support/schedules can show."""
+
+import dataclasses
+from collections import Counter
+
+import pytest
+
+from pnp_estimator.coordination.links import Links
+from pnp_estimator.coordination.manager.actions import Start
+from pnp_estimator.coordination.manager.books import Books
+from pnp_estimator.coordination.switch import Switch, Turn
+from support.schedules import Violation, run
+
+SCHEDULES = 300
+
+
+def test_no_schedule_breaks_an_invariant():
+    counts = sum(map(run, range(SCHEDULES)), Counter())
+    for event in ("crashes", "stalls", "cuts", "windows", "undone", "changes heard late"):
+        assert counts[event] >= 5, counts
+
+
+def test_a_schedule_is_the_same_every_time():
+    first, second = [], []
+    run(7, first.append)
+    run(7, second.append)
+    assert len(first) > 100 and first == second
+
+
+def trust_the_agreed_step(patch):
+    commit = Switch.commit
+    patch(Switch, "commit", lambda s, t, wall: commit(s, dataclasses.replace(t, notice=0), wall))
+
+
+def go_by_the_step_when_a_sample_is_lost(patch):
+    turn = Switch.turn
+    patch(Switch, "turn", lambda switch, step, stated: turn(switch, step, stated or 0))
+
+
+def lose_track_until_connected(patch):
+    plan = Links.plan
+
+    def losing(links, turn, step, stated):
+        waiting = turn is Turn.OLD and links.switch and links.switch.before is None
+        return plan(links, turn, step, stated)._replace(modelled=not waiting)
+
+    patch(Links, "plan", losing)
+
+
+def start_before_writing(patch):
+    start = Books.start
+
+    def hasty(books, name):
+        books.actions.append(Start(name))
+        start(books, name)
+
+    patch(Books, "start", hasty)
+
+
+@pytest.mark.parametrize(
+    ("put_back", "kind"),
+    [
+        (trust_the_agreed_step, "false bound"),
+        (go_by_the_step_when_a_sample_is_lost, "false bound"),
+        (lose_track_until_connected, "no recovery"),
+        (start_before_writing, "orphan"),
+    ],
+)
+def test_a_fault_that_is_put_back_is_found(monkeypatch, put_back, kind):
+    put_back(monkeypatch.setattr)
+    with pytest.raises(Violation, match=r"^seed \d+") as found:
+        for seed in range(SCHEDULES):
+            run(seed)
+    assert found.value.kind == kind
