@@ -14,6 +14,7 @@ ROWS = {
     "limit": "limit",
     "step": "step",
     "scale": "scale",
+    "calibration": "recorded",
     "replay": "long_log",
     "round": "rounds",
     "latency": "bridged",

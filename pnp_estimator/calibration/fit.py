@@ -221,7 +221,9 @@ class _Fitter:
             for s in own:
                 most = main if s.key != DISTURBANCE or s.column in leading else _LEAST_SHARE
                 share = np.clip(needed.get(name, 1.0), _LEAST_SHARE, most)
-                floors[s] = deviations[s] * (1.0 if seen[s] < UNSEEN else share)
+                floors[s] = share * deviations[s]
+                if seen[s] < UNSEEN:
+                    floors[s] = self.stated[s] / self.factor or deviations[s]
                 floors[s] = max(floors[s], self.quanta.get(s, 0) / 2)
         return floors
 

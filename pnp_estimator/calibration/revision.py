@@ -45,7 +45,7 @@ def revised(scenario: Scenario, changes: Mapping[str, Mapping[str, Any]]) -> Sce
 
 def rounded_up(values: Array) -> Array:
     """Round up to three digits, which is more than any log can tell."""
-    return np.array([float(at_most(value)) for value in values])
+    return np.array([float(at_most(value * (1 - 1e-12))) for value in values])
 
 
 def shown(value: Zonotope | Outliers | Array | None) -> str:
