@@ -1,6 +1,6 @@
 # Three cars at 25 m/s and 20 m apart. A fourth joins at the tail, and leaves again.
 # Only the leader measures its position. A follower measures its gap, an output that sees the car
-# ahead, so it cannot know its position better than that car does: E widens towards the tail.
+# ahead. That tells no more than the car ahead knows of itself, so E widens towards the tail.
 # Positions count from a point that moves along at 25 m/s. Each car's cruise control is part of A:
 #   0.5 da/dt = -a + 0.5 (gap - 20) + (v_ahead - v) - (v - 25) + u
 # where the leader follows the moving point. All figures are our own.

@@ -7,6 +7,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,6 +39,14 @@ def test_help_has_an_example_that_uses_only_flags_that_exist(cli, command):
     words = shlex.split(example)
     assert status == 0 and words[:2] == ["pnp-estimator", command]
     assert all(word in usage for word in words if word.startswith("--"))
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_manual_lists_the_command_with_flags_that_exist(cli, command):
+    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text(encoding="utf-8")
+    (row,) = re.findall(rf"^\| `{command}[ `].*", manual, re.MULTILINE)
+    usage = cli(command, "--help")[1]
+    assert not [flag for flag in re.findall(r"`(--[a-z-]+)`", row) if flag not in usage]
 
 
 def test_design_json_has_the_gains_with_the_papers_sign(cli, tmp_path):
