@@ -25,13 +25,15 @@ from pnp_estimator.model import zonotope
 from pnp_estimator.model.arrays import LARGEST, Array, vector
 
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
+_FROM_E = "the first error is taken to lie in E, for want of initial_error_bound and state_bound"
 
 
 class Estimator:
     """Estimates one subsystem's state, with a bound that holds while the model's bounds do.
 
     It starts from the subsystem's `initial_estimate`. The state is taken to lie within
-    `initial_error_bound` of that if it is stated, else in `state_bound`, else within E.
+    `initial_error_bound` of that if it is stated, else in `state_bound`, else within E. In the
+    last case the first estimate's `reason` says so.
 
     Parameters
     ----------
@@ -197,7 +199,8 @@ class Estimator:
             tracker.start(x, start.generators.T / model.state_scale)
         elif not tracker.start_from_state_bound(x):
             return self._fall_back(step, x, "the data have contradicted state_bound")
-        return self._publish(step, (x, tracker.filters.widths[FIXED]), "")
+        from_E = bound is None and s.initial_error_bound is None and s.state_bound is None
+        return self._publish(step, (x, tracker.filters.widths[FIXED]), _FROM_E if from_E else "")
 
     def lose_track(
         self, reason: str, *, step: int | None = None, withdraw: bool = False

@@ -77,8 +77,9 @@ class ResidualCheck:
             too_many = f"; outliers allows only {outliers.at_most} in {outliers.within} samples"
         s, off = model.subsystem, size * model.output_scale[output]
         unit = f" {s.output_units[output]}".rstrip()
+        allowed = off / screening.use[worst]
         screening.contradiction = (
             f"the model and its bounds cannot explain the output {s.output_names[output]} at step "
-            f"{step}: it is {off:.3g}{unit} from its prediction, and they allow "
-            f"{off / screening.use[worst]:.3g}{unit}{too_many}"
+            f"{step}: it is {off:.3g}{unit} from its prediction, {off - allowed:.3g}{unit} more "
+            f"than they allow{too_many}"
         )

@@ -35,6 +35,7 @@ def test_one_rule_gives_the_start_also_of_a_reset(keys, low, high):
     for estimate in (estimator.estimate, estimator.reset(), estimator.start(step=7)):
         assert estimate.x - estimate.bound == pytest.approx(low)
         assert estimate.x + estimate.bound == pytest.approx(high)
+        assert ("taken to lie in E" in estimate.reason) == (not keys)
 
 
 @FILTERS
@@ -93,7 +94,7 @@ def test_a_contradiction_names_step_output_and_amount_once():
     assert reasons == {
         "",
         "the model and its bounds cannot explain the output level at step 3: it is 2 cm from its "
-        "prediction, and they allow 0.01 cm",
+        "prediction, 1.99 cm more than they allow",
     }
     assert estimator.estimate.status == "certified" and estimator.residual_use > 100
 

@@ -51,7 +51,8 @@ def test_the_masses_are_certified_within_steps_of_a_start_an_outlier_and_a_resta
         samples["s1"][1][0] = 0.05 * (step == 0)
 
     estimators = EstimatorNetwork(mass_array(noise_bound=noise, **MASSES))
-    assert 0 < (start := steps_until_certified(estimators, 30)) <= 8
+    start = steps_until_certified(estimators, 30)
+    assert 0 < start <= 8
     assert max(estimate.share for estimate in estimators.estimates.values()) <= 0.06
     assert start == max(cold_start_steps(estimators.designs).values())
     assert 8 < steps_until_certified(estimators, spoil=outlier) <= 25
