@@ -330,7 +330,7 @@ class EstimatorMachine:
         if switch is not None and timing is not None:
             if timing.window:
                 inside = False
-                widest = widest_share(switch.linked, switch.links, timing.window + 1, estimator)
+                widest = widest_share(switch.linked.model.subsystem, runner.latest)
             elif switch.after is not None and estimator is not None:
                 inside = estimator.stays_inside(switch.after, step=max(timing.step, runner.step))
             elif switch.after is not None:

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from pnp_estimator.estimation.forcing import Forcing
 from pnp_estimator.estimation.scaled import ScaledModel
 from pnp_estimator.estimation.sources import on_state
 from pnp_estimator.model.arrays import LARGEST, Array, peak
+from pnp_estimator.model.subsystem import Subsystem
 
 _CELLS, _MAX_CELLS = 64, 8192
 _SLACK = 1e-9  # For the rounding of the integrals.
@@ -122,16 +122,13 @@ class UncertainLinks:
         return np.asarray(motion)
 
 
-def widest_share(
-    design: Design, uncertain: Collection[str], steps: int, estimator: Any = None
-) -> float:
+def widest_share(s: Subsystem, latest: Estimate | None = None) -> float:
     """Return a share of E that the bound cannot exceed in a step with uncertain links.
 
     The link's term grows with the states, and the parents' bounds widen too, so only the state
     bound sets a limit that holds whatever the plant does.
     """
-    s = design.model.subsystem
-    if s.state_bound is None or (estimator and estimator.estimate.state_bound_broken):
+    if s.state_bound is None or (latest and latest.state_bound_broken):
         return math.inf
     shares = np.abs(s.error_bound.facets @ s.state_bound.generators).sum(axis=1)
     return (1 + 1e-6) * peak(shares)

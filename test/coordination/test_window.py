@@ -128,7 +128,7 @@ def test_the_bounds_hold_whenever_the_spring_is_hooked_and_shrink_again(plug_in,
     estimates, false = play(plug_in, toggles, reports=reports)
     assert not false and "inconsistent" not in {estimate.status for estimate in estimates}
     widest = max(estimate.share for estimate in estimates[BEGIN:])
-    assert widest <= widest_share(designs(True)["a"], ["n"], WINDOW)
+    assert widest <= widest_share(designs(True)["a"].model.subsystem)
     last = estimates[-1]
     assert last.status == "certified" and not last.reason and last.share < widest / 2
 

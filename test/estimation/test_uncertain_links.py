@@ -66,7 +66,7 @@ STRENGTHS = {
 @pytest.mark.parametrize("when", STRENGTHS)
 def test_the_bounds_hold_whenever_the_spring_is_hooked_on_and_shrink_afterwards(when, filter):
     estimators = EstimatorNetwork(pendulums(), DesignOptions(filter=filter))
-    limit = widest_share(estimators.designs["a"], ["b"], len(WINDOW))
+    limit = widest_share(estimators.network["a"])
     errors, estimates = zip(*swing(estimators, STRENGTHS[when], "a"), strict=True)
     shares = [each["a"].share for each in estimates]
     assert max(errors) <= 1 and max(shares[: WINDOW.stop]) <= limit
