@@ -13,6 +13,7 @@ from pnp_estimator.errors import NetworkError
 if TYPE_CHECKING:
     from pnp_estimator.nodes.clients.client import Client
 
+_MARGIN = 0.3
 _LAST_REPORT = 3.0  # Seconds after a window in which the estimators may still confirm it.
 
 
@@ -46,6 +47,8 @@ class Countdown:
         try:
             self._wait(lambda: self._topology.switch_step == begin and self._latest, timeout)
             revision = self._topology.revision
+            # The samples that it counts by are a little old, so it closes a little early.
+            close = end - min(_MARGIN / self._topology.sample_time, (end - begin) / 5)
 
             def over() -> bool:
                 return self._topology.revision != revision or not self._topology.pending
@@ -53,11 +56,11 @@ class Countdown:
             if self._seconds_to(begin) > 0:
                 say(f"Wait: the window opens in {self._seconds_to(begin):.1f} s.")
                 self._wait(lambda: over() or self._seconds_to(begin) <= 0, timeout)
-            if (left := self._seconds_to(end)) > 0 and not over():
+            if (left := self._seconds_to(close)) > 0 and not over():
                 say(f"{act} {self._name} now. You have {left:.1f} s.")
-            while (left := self._seconds_to(end)) > 0 and not over():
+            while (left := self._seconds_to(close)) > 0 and not over():
                 mark = _next_mark(left)
-                self._wait(lambda mark=mark: over() or self._seconds_to(end) <= mark, timeout)
+                self._wait(lambda mark=mark: over() or self._seconds_to(close) <= mark, timeout)
                 if mark and not over():
                     say(f"{mark} s left")
             reports = self._latest is not None and bool(self._latest[0].wiring)
@@ -89,7 +92,7 @@ class Countdown:
         if self._latest is None or sample.step != self._latest[0].step:
             self._latest = sample, time.monotonic()
 
-    def _seconds_to(self, step: int) -> float:
+    def _seconds_to(self, step: float) -> float:
         """The clock fills in between samples, and the count stands when they stop."""
         assert self._latest is not None
         (sample, came), sample_time = self._latest, self._topology.sample_time

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from pnp_estimator.coordination import participant
 from pnp_estimator.coordination.clock import Clock
 from pnp_estimator.coordination.links import Links
+from pnp_estimator.coordination.outbox import Output
 from pnp_estimator.coordination.protocol import (
     ACTIVE,
     FINALIZED,
@@ -23,20 +24,16 @@ from pnp_estimator.coordination.protocol import (
     Listeners,
     Preparation,
     Reply,
-    Timing,
     Verb,
 )
-from pnp_estimator.coordination.runner import Membership, Output, Runner
-from pnp_estimator.coordination.switch import Stage, Switch
+from pnp_estimator.coordination.runner import Runner
+from pnp_estimator.coordination.serials import Answer, Serials
+from pnp_estimator.coordination.switch import Switch
 from pnp_estimator.design.result import Design, Job
 from pnp_estimator.errors import InputError
 from pnp_estimator.estimation.estimate import CERTIFIED
-from pnp_estimator.estimation.forecast import newcomer_stays_inside
-from pnp_estimator.estimation.window import widest_share
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.names import wiring
-
-Answer = Callable[[Reply], None]
 
 # The lifecycle of a managed ROS node: (state, transition) -> state.
 _TRANSITIONS = {
@@ -108,9 +105,7 @@ class EstimatorMachine:
         self._designing: _Designing | None = None
         self._refused: Design | None = None
         self._failure, self._designs = "", 0
-        self._serial = 0
-        self._replied: Reply | None = None  # To the command with that serial,
-        self._waiting: list[Answer] = []  # or else who waits for the reply.
+        self._serials = Serials()
         self._said: object = None
         self._beat_at, self._counted, self._rate = clock.now, -1, 0.0
 
@@ -120,23 +115,13 @@ class EstimatorMachine:
             return  # It is for an earlier start of this node, or for a rival.
         if not command.serial:
             self._obey(command, answer)
-        elif command.serial < self._serial:
-            answer(self._reply("a later command has overtaken this one"))
-        elif command.serial > self._serial:
-            self._serial, self._replied, self._waiting = command.serial, None, (waiting := [answer])
+        elif (admitted := self._serials.admit(command.serial, answer)) is not None:
 
-            def answer_all(reply: Reply) -> None:
-                if self._serial == command.serial:
-                    self._replied = reply
+            def report(reply: Reply) -> None:
                 self.beat()
-                for each in waiting:
-                    each(reply)
+                admitted(reply)
 
-            self._obey(command, answer_all)
-        elif self._replied is None:
-            self._waiting.append(answer)
-        else:
-            answer(self._replied)
+            self._obey(command, report)
 
     def transition(self, label: str, answer: Answer) -> None:
         """Make a lifecycle transition that a user asks for. `configure` may take long."""
@@ -169,8 +154,9 @@ class EstimatorMachine:
             failure = "" if self._managed else self._failure
             reply = self._reply(failure, self._describe())
         else:
-            if design is not None:
-                self._hold(task.change, task.purpose, design)
+            if design is not None and self.runner is not None:
+                participant.hold(self.runner, task.change, task.purpose, design)
+                self._port.follow()
             reply = self._reply(failure, design)
         for answer in task.answers:
             answer(reply)
@@ -205,14 +191,18 @@ class EstimatorMachine:
     def beat(self) -> None:
         beat = Heartbeat(self.name, self._node, self._instance, self.state, reason=self._failure)
         beat.change, beat.wiring = self._pending, self._wiring
-        beat.designs, beat.serial = self._designs, self._serial
+        beat.designs, beat.serial = self._designs, self._serials.latest
         if (runner := self.runner) is not None:
             beat.step, beat.rate, beat.made = runner.step, self._rate, runner.links.made
             beat.linked = not self._unlinked()
             beat.dropped = runner.inbox.dropped + runner.late
             beat.missed, beat.carried = runner.missed, runner.carried
             beat.design = runner.links.design.verdict
-            if runner.active and (latest := runner.latest) and (estimator := runner.estimator):
+            if (
+                runner.active
+                and (latest := runner.outbox.latest)
+                and (estimator := runner.estimator)
+            ):
                 beat.status, beat.share = latest.status, latest.share
                 beat.reason = latest.reason or runner.pace.behind
                 beat.lag = max(runner.inbox.newest - runner.step + 1, 0)
@@ -242,23 +232,25 @@ class EstimatorMachine:
             answer(self._reply(str(error)))
 
     def _at_once(self, command: Command) -> Any:
-        verb, change = command.verb, command.change
+        verb, change, runner = command.verb, command.change, self.runner
         if verb is Verb.DESCRIBE:
             return self._describe()
-        if verb is Verb.FORECAST:
-            return self._forecast(self._switch(change) if change else None, command.payload)
-        if verb is Verb.ARM:
-            return self._arm(self._switch(change), command.payload)
-        if verb is Verb.COMMIT:
-            self._commit(change, command.payload)
-        elif verb is Verb.ABORT:
+        if verb is Verb.FORECAST and not change:
+            return participant.forecast(runner) if runner else Forecast(-1, True)
+        if verb is Verb.ABORT:
             self._abort(change)
         elif verb is Verb.RETIRE:
             self._retire()
         elif verb is Verb.RESET:
             self.reset(command.step)
-        elif self.state == UNCONFIGURED:
+        elif verb is Verb.COMMIT and runner is not None:
+            participant.commit(runner, change, command.payload, self.clock.wall)
+        elif runner is None or self.state == UNCONFIGURED:
             raise InputError(f"it is {self.state}")
+        elif verb is Verb.FORECAST:
+            return participant.forecast(runner, change, command.payload)
+        elif verb is Verb.ARM:
+            return participant.arm(runner, change, command.payload, self.clock.wall)
         elif verb is Verb.ACTIVATE:
             self._move("activate")
         elif verb is Verb.REPEAT:
@@ -296,82 +288,23 @@ class EstimatorMachine:
     def _prepare(self, change: int, given: Preparation, answer: Answer) -> None:
         if (runner := self.runner) is None or self.state == UNCONFIGURED:
             raise InputError(f"it is {self.state}")
-        for switch in runner.links.switches:
-            if switch.stage is Stage.PREPARED and switch.before is not None:
-                runner.links.drop(switch)
-            elif not (switch.decided and switch.subject == given.subject):
-                raise InputError("it is in the middle of another change")
+        participant.make_room(runner, given.subject)
         if given.job is None:
             self._stop_designing()
-            self._hold(change, given, None)
+            participant.hold(runner, change, given, None)
             answer(self._reply())
         else:
             job = dataclasses.replace(given.job, old=runner.links.designs[-1].gains)
             self._design(_Designing(job, given, change), answer)
 
-    def _hold(self, change: int, given: Preparation, design: Design | None) -> None:
-        """Keep a prepared design ready, and listen to the parents that it needs."""
-        assert self.runner is not None
-        links = self.runner.links
-        switch = Switch(change, given.subject, links.designs[-1], design, forced=given.forced)
-        if links.switch is None:
-            links.switch = switch
-        else:
-            links.undo = switch
-        self.runner.listen()
-        self._port.follow()
-
-    def _forecast(self, switch: Switch | None, timing: Timing | None) -> Forecast:
-        if (runner := self.runner) is None:
-            return Forecast(-1, True)
-        estimator = runner.estimator
-        latest = max(runner.inbox.newest, runner.step - 1) if estimator else -1
-        inside, widest = True, 0.0
-        if switch is not None and timing is not None:
-            if timing.window:
-                inside = False
-                widest = widest_share(switch.linked.model.subsystem, runner.latest)
-            elif switch.after is not None and estimator is not None:
-                inside = estimator.stays_inside(switch.after, step=max(timing.step, runner.step))
-            elif switch.after is not None:
-                inside = switch.is_own and newcomer_stays_inside(switch.after)
-        return Forecast(latest, runner.pace.unclocked, inside, widest)
-
-    def _arm(self, switch: Switch, timing: Timing) -> Forecast:
-        assert self.runner is not None
-        if self.runner.step > timing.step:
-            raise InputError(f"it has passed step {timing.step}")
-        if self.runner.membership is Membership.LEFT or switch.decided:
-            raise InputError("it has made another change meanwhile")
-        switch.arm(timing, self.clock.wall)
-        return self._forecast(None if timing.window else switch, timing)
-
-    def _commit(self, change: int, timing: Timing) -> None:
-        runner = self.runner
-        switch = runner.links.find(change) if runner else None
-        if runner is None or switch is None or switch.stage is Stage.PREPARED:
-            self._abort(change)  # The plant's word came first, or a forced change went on without.
-        elif not switch.decided:
-            switch.commit(timing, self.clock.wall)
-            if switch is runner.links.undo:
-                runner.links.take_back()
-            if runner.estimator is None and not (timing.step or timing.notice):
-                runner.make_switch()  # The plant has yet to begin.
-            runner.advance()
-
     def _abort(self, change: int) -> None:
         if self._designing is not None and self._designing.change == change:
             self._stop_designing()
-        if (runner := self.runner) is None or (switch := runner.links.find(change)) is None:
-            return
-        if switch.decided:
-            raise InputError("the change is decided")
-        if switch.before is None:  # A newcomer's design is for nothing else.
-            self._retire()
-        else:
-            runner.links.drop(switch)
-            runner.listen()
-            runner.advance()
+        if (runner := self.runner) is not None and (switch := runner.links.find(change)):
+            if switch.before is None and not switch.decided:
+                self._retire()  # A newcomer's design is for nothing else.
+            else:
+                participant.abort(runner, change)
 
     def _retire(self) -> None:
         self._stop_designing()
@@ -414,11 +347,6 @@ class EstimatorMachine:
         for answer in task.answers if task else ():
             answer(self._reply("the design was called off"))
 
-    def _switch(self, change: int) -> Switch:
-        if self.runner is None or (switch := self.runner.links.find(change)) is None:
-            raise InputError("it has not prepared this change; it may have been restarted")
-        return switch
-
     def _reply(self, refusal: str = "", payload: Any = None) -> Reply:
         return Reply(not refusal, refusal, self.runner.step if self.runner else -1, payload)
 
@@ -447,6 +375,6 @@ class EstimatorMachine:
         """Return what is worth a heartbeat of its own when it changes."""
         if (runner := self.runner) is None:
             return None
-        status = runner.latest and runner.latest.status
+        status = runner.outbox.latest and runner.outbox.latest.status
         settled = runner.estimator and runner.estimator.known_settled
         return status, settled, self._pending, runner.links.design, self._unlinked()

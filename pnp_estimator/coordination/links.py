@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
+from pnp_estimator.coordination.inbox import Sample
 from pnp_estimator.coordination.switch import Stage, Switch, Turn
 from pnp_estimator.design.result import Design
 from pnp_estimator.model.names import wiring
@@ -88,20 +89,19 @@ class Links:
             return _as_stated(switch.before, stated)
         if stated not in (0, switch.old_wiring, switch.new_wiring) and not switch.is_own:
             return Plan(switch.linked, switch.links, _OTHERWISE, modelled=False)
-        reason = _doubt(switch, step)
+        reason = switch.doubt(step)
         in_service = switch.in_service(step) and self.undo is None
         return Plan(switch.linked, switch.links, reason, switch.covers_both, in_service)
 
-
-def _doubt(switch: Switch, step: int) -> str:
-    timing, subject = switch.timing, switch.subject
-    if not switch.decided:
-        return f"the decision on the plug change of {subject} is overdue"
-    if step < switch.heard_by:
-        return f"the plant may not have heard of the plug change of {subject} yet"
-    if timing.window and step <= max(timing.step, switch.heard_by) + timing.window:
-        return f"the window for the links of {subject} is open"
-    return f"the plant has not reported the plug change of {subject}"
+    def plan_before(self, plan: Plan, step: int, later: Sample) -> Plan:
+        """A wiring that a `later` sample reports unasked may have acted in a lost one already."""
+        switch = self.switch
+        if plan.reason or not later.wiring:
+            return plan
+        if switch and switch.stage is not Stage.PREPARED and later.wiring == switch.new_wiring:
+            early = later.step < switch.timing.step
+            return self.plan(Turn.UNKNOWN, step, later.wiring) if early else plan
+        return self.plan(Turn.OLD, step, later.wiring)
 
 
 def _as_stated(design: Design, stated: int) -> Plan:

@@ -5,36 +5,22 @@ from __future__ import annotations
 import dataclasses
 import enum
 import math
-from typing import Protocol
 
 import numpy as np
 
 from pnp_estimator.coordination.clock import Clock
-from pnp_estimator.coordination.inbox import WINDOW, Inbox, Sample
+from pnp_estimator.coordination.inbox import Inbox, Sample
 from pnp_estimator.coordination.links import Links, Plan
+from pnp_estimator.coordination.newcomer import allow_for_start, first_step
+from pnp_estimator.coordination.outbox import UNPLUGGED, Outbox, Output
 from pnp_estimator.coordination.pace import Pace
 from pnp_estimator.coordination.parent import Parents
-from pnp_estimator.coordination.switch import Stage, Turn
+from pnp_estimator.coordination.switch import Turn
 from pnp_estimator.estimation.estimate import INCONSISTENT, STALE, Estimate
 from pnp_estimator.estimation.estimator import Estimator
 from pnp_estimator.model.arrays import Array
 
 _STALE_EVERY = 1.0
-_UNPLUGGED = "the subsystem is unplugged"
-_DECISION = "the decision on a plug change"
-
-
-class Output(Protocol):
-    """Where a runner's results go. An estimate comes with its run and its stamp."""
-
-    def publish(self, estimate: Estimate, run: int, stamp: int) -> None: ...
-
-    def publish_current(self, estimate: Estimate, run: int, stamp: int) -> None: ...
-
-    def wants_current(self) -> bool: ...
-
-    def note(self, cause: str) -> None:
-        """Take the cause of some trouble, which may come at every step."""
 
 
 class Membership(enum.Enum):
@@ -65,18 +51,16 @@ class Runner:
     def clear(self) -> None:
         """Forget all data and the estimate. The links stay."""
         self.estimator: Estimator | None = None
-        self.latest: Estimate | None = None  # As published, so perhaps stale.
+        self.outbox = Outbox(self._out)
         self.inbox = Inbox(self._patience, self._silence, self._out.note)
         self.parents = Parents(self._patience, self._deadline, self._out.note)
         self.pace = Pace(self._sample_time)
-        self._run = self._stamp = self._stated = 0
+        self._stated = 0  # The wiring that the plant has last stated.
         self._due: float | None = None  # Since when this step could have been taken.
         self._awaited, self._stale_at = "", -math.inf
         self._intervals = (0.0, 0.0)
         self._reset: tuple[int, Array | None, Array | None] | None = None
-        self._current: tuple[Estimate, int] | None = None  # The latest, with its stamp.
-        self._current_is_fresh = False  # It was computed, and is no stand-in for nobody.
-        self._current_from: object = None  # What went into that of this step.
+        self._current_from: object = None  # What went into this step's current estimate.
         self.listen()
 
     @property
@@ -108,7 +92,7 @@ class Runner:
         if estimate.status != STALE:
             parent.estimates.put(run, estimate)
             parent.topics[0].heard(self.step, self._clock.now)
-        elif estimate.reason == _UNPLUGGED:
+        elif estimate.reason == UNPLUGGED:
             for topic in parent.topics:
                 topic.lost = True
         else:
@@ -173,9 +157,7 @@ class Runner:
     def leave(self) -> None:
         """Claim nothing any more, for the subsystem may be taken out of service."""
         self.membership = Membership.LEFT
-        if self.estimator is not None:
-            self._current = _void(self.estimator.estimate), self._stamp
-            self._announce_stale(_UNPLUGGED, self._current[0])
+        self._announce_stale(UNPLUGGED)
 
     def advance(self) -> None:
         while self._estimating:
@@ -219,17 +201,19 @@ class Runner:
             self.make_switch()
             return True
         plan = links.plan(turn, step, self._stated)
-        if stated is None and turn is Turn.OLD and not plan.reason:
-            plan = self._before_report(plan, step)
+        if stated is None and turn is Turn.OLD:
+            plan = links.plan_before(plan, step, inbox.following(step))
         self._use(estimator, plan)
         if self._out.wants_current():
             self._send_current(estimator, sample, plan)
-        else:  # A subscriber that comes later is told the step at least.
-            self._current, self._current_is_fresh = (estimator.estimate, sample.stamp), False
+        else:
+            self.outbox.skip_current(estimator.estimate, sample.stamp)
         if turn is Turn.UNKNOWN and stated == 0 and self._awaits_decision(sample):
             return False
         names = plan.design.model.parents
-        if parent := self.parents.awaited(names, self._run, sample, inbox.newest, self._due, now):
+        if parent := self.parents.awaited(
+            names, self.outbox.run, sample, inbox.newest, self._due, now
+        ):
             self._awaited = parent
             return False
         self._take_step(estimator, sample, plan)
@@ -241,29 +225,16 @@ class Runner:
         if self.inbox.may_come(step, now) and not 0 < self._deadline <= now - later.arrived:
             return None
         u, y = np.full(model.B.shape[1], np.nan), np.full(len(model.subsystem.C), np.nan)
-        return dataclasses.replace(later, step=step, u=u, y=y, stamp=self._stamp)
-
-    def _before_report(self, plan: Plan, step: int) -> Plan:
-        """A wiring that the next sample reports unasked may have acted in this lost one already."""
-        later, switch = self.inbox.following(step), self.links.switch
-        if not later.wiring:
-            return plan
-        if switch and switch.stage is not Stage.PREPARED and later.wiring == switch.new_wiring:
-            early = later.step < switch.timing.step
-            return self.links.plan(Turn.UNKNOWN, step, later.wiring) if early else plan
-        return self.links.plan(Turn.OLD, step, later.wiring)
+        return dataclasses.replace(later, step=step, u=u, y=y, stamp=self.outbox.stamp)
 
     def _awaits_decision(self, sample: Sample) -> bool:
         """A plant that waits for the manager's reply may be here a moment before the decision."""
         switch, now = self.links.switch, self._clock.now
-        if (
-            not switch
-            or switch.decided
-            or switch.timing.notice
-            or sample.step != switch.timing.step
-        ):
+        if switch is None or switch.decided or switch.timing.notice:
             return False
-        self._awaited = _DECISION
+        if sample.step != switch.timing.step:
+            return False
+        self._awaited = "the decision on a plug change"
         return now - sample.arrived < min(self._patience / 2, self._deadline or math.inf)
 
     @staticmethod
@@ -275,7 +246,7 @@ class Runner:
         now, step, first = self._clock.now, sample.step, self.inbox.first
         assert first is not None and self._due is not None
         names = plan.design.model.parents
-        parents, outputs, carried = self.parents.take(names, self._run, first.step, step, now)
+        parents, outputs, carried = self.parents.take(names, self.outbox.run, first.step, step, now)
         if plan.modelled and plan.in_service:
             estimator.step(sample.u, sample.y, parents, outputs, plan.uncertain)
             if not estimator.had_all_data or carried:
@@ -286,7 +257,7 @@ class Runner:
             # Its outputs need not fit the model, and must raise no alarm.
             estimator.step(sample.u, np.full_like(sample.y, np.nan), parents, {}, plan.uncertain)
             if plan.modelled:
-                _allow_for_start(estimator, plan.reason)
+                allow_for_start(estimator, plan.reason)
             else:
                 estimator.lose_track(plan.reason)
         if now < self.inbox.contested_until:
@@ -296,7 +267,7 @@ class Runner:
         self.pace.step(now - sample.arrived + sample.queued, parent, now - self._due)
         self.inbox.release(step)
         self._due = None
-        self._stamp = sample.stamp and sample.stamp + round(self._sample_time * 1e9)
+        self.outbox.stamp = sample.stamp and sample.stamp + round(self._sample_time * 1e9)
         self._send_next(plan.reason)
 
     def _restart(self) -> None:
@@ -306,41 +277,23 @@ class Runner:
             self._reset = None
             if switch is not None and switch.decided and not first.wiring:
                 self.make_switch()
-            if inbox.run == self._run:
+            if inbox.run == self.outbox.run:
                 for topic in self.parents.topics():
                     topic.rewind()
         inbox.restarted = inbox.went_back = False
-        self._run, self._stated = inbox.run, first.wiring
+        self.outbox.run, self._stated = inbox.run, first.wiring
         if self.membership is Membership.MEMBER:
             started = self.estimator is not None
             reason = "its samples began anew" if started else "it started at an unknown state"
             self._start_at(first.step, "" if first.initial else reason)
 
     def _join(self) -> None:
-        """Start a newcomer at the agreed step, or when the plant says that it is there."""
-        switch, inbox, first = self.links.switch, self.inbox, self.inbox.first
-        if switch is None or switch.stage is Stage.PREPARED or first is None:
-            return
-        agreed, newest = switch.timing.step, inbox.following(inbox.newest)
-        reported = newest.wiring == switch.new_wiring != switch.old_wiring
-        if first.initial and (first.step >= agreed or (reported and first is newest)):
-            step, unknown = first.step, ""
-        elif newest.step < agreed and not reported:
-            return
-        else:
-            step = min(max(agreed, inbox.evicted + 1), newest.step)
-            step = first.step if first.step > step + WINDOW else step
-            if not reported and self._awaits_decision(inbox.following(step)):
-                return
-            has_bound = self.links.design.model.subsystem.state_bound is not None
-            if not switch.vouched or step > agreed:
-                unknown = "it joined at an unknown state"
-            elif has_bound and not switch.in_service(step):
-                unknown = self.links.plan(Turn.UNKNOWN, step, 0).reason
-            else:
-                unknown = ""
-        self.membership = Membership.MEMBER
-        self._start_at(step, unknown)
+        switch = self.links.switch
+        if switch is not None and (start := first_step(switch, self.inbox)) is not None:
+            sample = self.inbox.following(start[0])
+            if sample.wiring or not self._awaits_decision(sample):
+                self.membership = Membership.MEMBER
+                self._start_at(*start)
 
     def _start_at(self, step: int, unknown: str) -> None:
         """Start by the library's rule, unless there is a reason why the state is `unknown`."""
@@ -358,24 +311,27 @@ class Runner:
         for topic in self.parents.topics():
             topic.lost = False
         sample = self.inbox.get(step)
-        self._due, self._stamp = None, sample.stamp if sample else 0
+        self._due, self.outbox.stamp = None, sample.stamp if sample else 0
         checked = self.estimator.current(sample.u, sample.y) if unknown and sample else None
         if checked is not None and checked.status == INCONSISTENT:
-            self._send(checked)  # Never claim a state bound that the sample at hand contradicts.
+            self.outbox.send(
+                checked
+            )  # Never claim a state bound that the sample at hand contradicts.
         else:
             self._send_next()
 
     def _send_current(self, estimator: Estimator, sample: Sample, plan: Plan) -> None:
         """Publish x(k) from y(k) at once, and again if a parent that y(k) sees is heard later."""
         step, known = sample.step, self.parents.by_name
-        parents = {j: e for j in estimator.output_parents if (e := known[j].get(self._run, step))}
+        parents = {
+            j: e for j in estimator.output_parents if (e := known[j].get(self.outbox.run, step))
+        }
         if (sources := (len(parents), plan.design, plan.uncertain)) != self._current_from:
             trusted = plan.modelled and self._clock.now >= self.inbox.contested_until
             y = sample.y if trusted else np.full_like(sample.y, np.nan)
             current = estimator.current(sample.u, y, parents, plan.uncertain)
-            self._current, self._current_from = (current, sample.stamp), sources
-            self._current_is_fresh = True
-            self._out.publish_current(current, self._run, sample.stamp)
+            self._current_from = sources
+            self.outbox.send_current(current, sample.stamp)
 
     def _send_next(self, reason: str = "") -> None:
         assert self.estimator is not None
@@ -387,43 +343,9 @@ class Runner:
         estimate = self.estimator.estimate
         if reason and not estimate.reason:
             estimate = dataclasses.replace(estimate, reason=reason)
-        self._send(estimate)
+        self.outbox.send(estimate)
 
-    def _announce_stale(self, reason: str, estimate: Estimate | None = None) -> None:
-        if self.estimator is None:
-            return
-        self._send(
-            dataclasses.replace(estimate or self.estimator.estimate, status=STALE, reason=reason)
-        )
-        self._stale_at = self._clock.now
-        if self._current is not None and self._out.wants_current():
-            current, stamp = self._current
-            current = current if self._current_is_fresh else _void(current)
-            stale = dataclasses.replace(current, status=STALE, reason=reason)
-            self._out.publish_current(stale, self._run, stamp)
-
-    def _send(self, estimate: Estimate) -> None:
-        last, self.latest = self.latest, estimate
-        self._out.publish(estimate, self._run, self._stamp)
-        # A contradiction is one event for as long as it lasts, whatever its figures do.
-        lasting = last is not None and last.status == estimate.status == INCONSISTENT
-        if estimate.reason and self._estimating and not lasting:
-            self._out.note(estimate.reason)
-
-
-def _void(estimate: Estimate) -> Estimate:
-    bound, extent = np.full_like(estimate.bound, np.inf), np.full_like(estimate.extent, np.inf)
-    return dataclasses.replace(estimate, bound=bound, share=math.inf, extent=extent)
-
-
-def _allow_for_start(estimator: Estimator, reason: str) -> None:
-    """Widen the bound so that it also holds if the subsystem is held at its start."""
-    s, now = estimator.design.model.subsystem, estimator.estimate
-    if s.state_bound is not None:
-        estimator.lose_track(reason)
-    elif now.share < math.inf:
-        start = s.start_set.half_widths
-        low = np.minimum(now.x - now.bound, s.initial_estimate - start)
-        high = np.maximum(now.x + now.bound, s.initial_estimate + start)
-        rounding = 4 * np.spacing(np.abs(low) + np.abs(high))
-        estimator.reset(estimate=(low + high) / 2, bound=(high - low) / 2 + rounding)
+    def _announce_stale(self, reason: str) -> None:
+        if self.estimator is not None:
+            self._stale_at = self._clock.now
+            self.outbox.repeat_stale(self.estimator.estimate, reason)

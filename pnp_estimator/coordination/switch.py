@@ -141,6 +141,17 @@ class Switch:
             return step >= max(timing.step, self.heard_by)
         return not self.undoes and step < timing.step + timing.window
 
+    def doubt(self, step: int) -> str:
+        """Say why it is not known which links act during `step`."""
+        timing, subject = self.timing, self.subject
+        if not self.decided:
+            return f"the decision on the plug change of {subject} is overdue"
+        if step < self.heard_by:
+            return f"the plant may not have heard of the plug change of {subject} yet"
+        if timing.window and step <= max(timing.step, self.heard_by) + timing.window:
+            return f"the window for the links of {subject} is open"
+        return f"the plant has not reported the plug change of {subject}"
+
     def _by_report(self, step: int, stated: int, end: float) -> Turn:
         """The plant has the last word. In a window, its contact may close later in this step."""
         timing = self.timing

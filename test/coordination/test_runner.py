@@ -225,7 +225,7 @@ def test_an_armed_runner_allows_for_both_wirings_while_the_decision_is_overdue(w
     assert runner.step == 52
     wires.wait(1.2)
     assert runner.step == 56 and "decision" in wires.heard["b"][56].reason
-    assert (runner.latest.bound > frames()[56].estimates["b"].bound).all()
+    assert (runner.outbox.latest.bound > frames()[56].estimates["b"].bound).all()
     runner.links.drop(switch)
     wires.send(range(56, 90))
     assert wires.latest() == ["certified"] * 3 and wires.latest("reason") == [""] * 3

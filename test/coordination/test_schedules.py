@@ -34,7 +34,11 @@ def trust_the_agreed_step(patch):
 
 def go_by_the_step_when_a_sample_is_lost(patch):
     turn = Switch.turn
-    patch(Switch, "turn", lambda switch, step, stated: turn(switch, step, stated or 0))
+
+    def by_step(switch, step, stated):
+        return turn(switch, step, 0 if stated is None and not switch.is_own else stated)
+
+    patch(Switch, "turn", by_step)
 
 
 def lose_track_until_connected(patch):

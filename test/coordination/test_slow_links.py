@@ -75,7 +75,7 @@ def play(deadline, **changes):
 def test_without_a_deadline_they_stay_exact_fall_behind_and_say_why():
     runner, _ = play(0.0)
     assert runner.step == pytest.approx(STEPS / 2, abs=1) and runner.missed == 0
-    assert np.array_equal(runner.latest.bound, frames()[runner.step].estimates["a"].bound)
+    assert np.array_equal(runner.outbox.latest.bound, frames()[runner.step].estimates["a"].bound)
     assert "takes a step in 20 ms" in runner.pace.behind and "estimates of b" in runner.pace.cause
 
 
@@ -86,14 +86,14 @@ def test_with_a_deadline_they_keep_up_and_the_rate_bound_keeps_them_narrow():
     blunt, notes = play(T / 2, rate_bound=None)
     assert blunt.step == STEPS and any("has no rate_bound" in note for note in notes)
     exact = frames()[STEPS].estimates["a"].bound
-    assert (exact < runner.latest.bound).all() and (
-        runner.latest.bound < blunt.latest.bound / 4
+    assert (exact < runner.outbox.latest.bound).all() and (
+        runner.outbox.latest.bound < blunt.outbox.latest.bound / 4
     ).all()
 
 
 def test_a_parent_that_nothing_else_bounds_is_waited_for_beyond_the_deadline():
     runner, notes = play(T / 2, rate_bound=None, state_bound=None)
-    assert runner.latest.status == "certified" and runner.step < STEPS
+    assert runner.outbox.latest.status == "certified" and runner.step < STEPS
     assert any("beyond the deadline" in note for note in notes)
 
 

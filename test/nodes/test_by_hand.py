@@ -1,5 +1,6 @@
-"""Plug changes with a window, by the commands, on a plant that runs by the clock."""
+"""Plug changes by hand, and late ones, on a plant that runs by the clock."""
 
+import os
 import subprocess
 import threading
 import time
@@ -7,10 +8,10 @@ import time
 import numpy as np
 import pytest
 
-from pnp_estimator import msg
+from pnp_estimator import msg, srv
 from pnp_estimator.model.names import wiring
 from pnp_estimator.nodes.ros.topics import STREAM
-from pnp_estimator.nodes.startup.processes import Process
+from pnp_estimator.nodes.startup.processes import Process, lse_process
 from support import plants
 from support.rig import DEADLINE
 
@@ -114,6 +115,26 @@ def test_an_unreported_window_runs_to_its_end_or_is_taken_back(rig, start):
 
     status, out = operate(rig, plant, "plug", "d", "--window", 5, act=True)
     assert status == 0 and "take d as connected" in out
+    assert_settles(network, ["b", "d"])
+
+
+def test_a_manager_that_stalls_as_it_decides_makes_no_bound_false(rig, start, monkeypatch):
+    monkeypatch.setenv("ROS_HOME", str(rig.folder))
+    rig.start(lse_process(["d"], "/pnp"))
+    network, plant = start(reports=False)
+    network.wait(lambda: "d" in network.beats)
+    # With a pipe for its ledger, the manager stands still as it writes.
+    (ledger,) = rig.folder.glob("pnp_estimator/*.ledger.json")
+    ledger.unlink()
+    os.mkfifo(ledger)
+    future = network.client.send(srv.PlugIn, "plug_in", srv.PlugIn.Request(name="d"), DEADLINE)
+    network.wait(lambda: sum("overdue" in m.reason for m in network.estimates["b"]) > 5)
+    with ledger.open() as pipe:
+        ledger.unlink()
+        pipe.read()
+    network.wait(future.done)
+    plant.connected = True
+    assert future.result().step < network.step("b") and not future.result().e_guaranteed
     assert_settles(network, ["b", "d"])
 
 

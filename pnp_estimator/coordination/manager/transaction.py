@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from pnp_estimator.coordination.manager import wording
 from pnp_estimator.coordination.manager.actions import SIMULATOR, Answer, ChangeRequest
 from pnp_estimator.coordination.manager.books import Books, Process
 from pnp_estimator.coordination.manager.ledger import Entry
@@ -28,7 +29,6 @@ from pnp_estimator.design import changes
 from pnp_estimator.design.result import Design, Job, Outcome, Verdict
 from pnp_estimator.errors import InputError, NetworkError
 from pnp_estimator.model.network import Change, PlugIn
-from pnp_estimator.rounding import at_most
 
 _AGREEMENTS = 3  # How often it names a step before it settles for one that may come too soon.
 _LONGEST_WINDOW = 3600.0
@@ -105,7 +105,8 @@ class Transaction(Procedure):
             return
         if (earlier := books.under_way) and not self._takes_back(earlier, overdue):
             if overdue:
-                raise NetworkError(self._still_under_way(earlier))
+                late = self._reconciler.yet_to_switch(earlier)
+                raise NetworkError(wording.still_under_way(books, earlier, late))
             return
         self._involved, self.busy = involved, [*involved, *self._simulator]
         beat = self._peers.watch(name).alive
@@ -121,19 +122,6 @@ class Transaction(Procedure):
             return False
         begun = any(beat.step >= earlier.step for beat in self._books.beats().values())
         return begun and (bool(earlier.window) or self.request.force or overdue)
-
-    def _still_under_way(self, earlier: Entry) -> str:
-        beats, end = self._books.beats(), earlier.step + earlier.window
-        late = self._reconciler.yet_to_switch(earlier) or [earlier.name]
-        who = ", ".join(self._peers[name].label for name in late)
-        if any(beat.step > end + 1 for name, beat in beats.items() if name in late):
-            return f"the plant has not reported the change of {earlier.name} to {who}"
-        if earlier.window:
-            return f"the window for {earlier.name} is open until step {end}"
-        return (
-            f"{who} has not yet reached step {end}, at which the change of {earlier.name} takes "
-            "effect; is the plant paused?"
-        )
 
     def _after_summoning(self) -> None:
         """Adopt the newcomer's node if one runs or is to run elsewhere, or else start it."""
@@ -381,17 +369,8 @@ class Transaction(Procedure):
         outcome = changes.accepted(self.change, verdicts, step, guaranteed, dry_run=request.dry_run)
         if not self._widest:
             return outcome
-        name = max(self._widest, key=self._widest.__getitem__)
-        act = "made" if isinstance(self.change, PlugIn) else "opened"
-        width = self._widest[name]
-        reach = f"{at_most(width)} times E, at {name}"
-        if width == math.inf:
-            reach = f"a width that has no limit beforehand, as {name} has no state_bound"
-        window = (
-            f"\nIts links may be {act} at any time from step {step} to step {step + self._window}. "
-            f"Meanwhile the bounds widen with the size of the states: at worst to {reach}."
-        )
-        return dataclasses.replace(outcome, message=outcome.message + window)
+        window = wording.window(outcome.plug_in, step, step + self._window, self._widest)
+        return dataclasses.replace(outcome, message=f"{outcome.message}\n{window}")
 
     def _answer(self, outcome: Outcome) -> None:
         end = outcome.step + self._window if outcome.accepted and self._widest else outcome.step

@@ -131,7 +131,7 @@ class Streams:
         self._currents.publish(_filled(self._current, estimate, run, stamp))
 
     def repeat(self) -> None:
-        if self.runner.latest is not None:
+        if self.runner.outbox.latest is not None:
             self._estimates.publish(self._estimate)
 
     def stop_listening(self) -> None:

@@ -49,7 +49,7 @@ class World:
         self.plant = plant.Plant(
             rng,
             reports=reports,
-            tardiness=rng.choice((0, 6)) * reports,
+            tardiness=rng.choice((0, 6, 6)) * reports,
             chatty=self.fragile or rng.random() < 0.6,
             reluctant=rng.random() < 0.3,
         )
@@ -77,7 +77,7 @@ class World:
 
         self.faulty = True
         for kind in () if self.fragile else self._odds:
-            self._odds[kind] = rng.choice((0, 0, 0.05, 0.2))
+            self._odds[kind] = rng.choice((0, 0.1, 0.3) if kind == "sample" else (0, 0, 0.05, 0.2))
         for _ in range(1 if self.fragile else rng.choice((1, 1, 2))):
             self._plan_faults()
             self._request(window=rng.choice((0, 0, 1.0, 3.0)), dry_run=rng.random() < 0.05)
@@ -122,6 +122,8 @@ class World:
     # Faults.
 
     def acted(self, party):
+        if "n" in self.parties and "n" not in self.journal.processes:  # It might crash right here.
+            self._fail("orphan", "the journal does not know the process of n")
         if party.name in self._strikes:
             self._strikes[party.name] -= 1
             if not self._strikes[party.name]:
@@ -253,8 +255,6 @@ class World:
     def _check_network(self):
         """No estimator is ahead of the journal, and none is behind it without knowing so."""
         ledger = self.journal
-        if "n" in self.parties and "n" not in ledger.processes:
-            self._fail("orphan", "the journal does not know the process of n")
         numbers = [entry.number for entry in ledger.decided]
         plugged = bool(numbers) and ledger.decided[-1].what.plug_in is not None
         for name in PARENTS:
