@@ -60,6 +60,7 @@ class Runner:
         self._awaited, self._stale_at = "", -math.inf
         self._intervals = (0.0, 0.0)
         self._reset: tuple[int, Array | None, Array | None] | None = None
+        self._withheld = False  # The estimate of this step waits for the step's sample.
         self._current_from: object = None  # What went into this step's current estimate.
         self.listen()
 
@@ -204,6 +205,11 @@ class Runner:
         if stated is None and turn is Turn.OLD:
             plan = links.plan_before(plan, step, inbox.following(step))
         self._use(estimator, plan)
+        if self._withheld:
+            self._withheld = False
+            if not plan.in_service:
+                allow_for_start(estimator, plan.reason)
+            self.outbox.send(estimator.estimate)
         if self._out.wants_current():
             self._send_current(estimator, sample, plan)
         else:
@@ -343,7 +349,10 @@ class Runner:
         estimate = self.estimator.estimate
         if reason and not estimate.reason:
             estimate = dataclasses.replace(estimate, reason=reason)
-        self.outbox.send(estimate)
+        switch = self.links.switch
+        self._withheld = switch is not None and switch.is_due_to_leave(estimate.step)
+        if not self._withheld:
+            self.outbox.send(estimate)
 
     def _announce_stale(self, reason: str) -> None:
         if self.estimator is not None:

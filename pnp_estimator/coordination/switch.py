@@ -141,6 +141,16 @@ class Switch:
             return step >= max(timing.step, self.heard_by)
         return not self.undoes and step < timing.step + timing.window
 
+    def is_due_to_leave(self, step: int) -> bool:
+        """Say whether this is a physical leaver's first step out of service, if all goes to plan.
+
+        Nothing is promised of its state then, so it claims none until its sample says that it is
+        still there. One without a state bound must, for its children would have nothing else.
+        """
+        timing, bounded = self.timing, self.linked.model.subsystem.state_bound is not None
+        planned = self.stage is not Stage.PREPARED and not (timing.exact or timing.window)
+        return self.after is None and planned and bounded and step == timing.step
+
     def doubt(self, step: int) -> str:
         """Say why it is not known which links act during `step`."""
         timing, subject = self.timing, self.subject

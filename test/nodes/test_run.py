@@ -1,6 +1,7 @@
 """A network on the ROS graph, without faults."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -45,6 +46,24 @@ def test_four_processes_equal_the_in_process_run_from_step_0(rig):
     assert_equals_in_process_run(network, 301)
     network.assert_bounds_held(1000)
     assert all(beat.missed == beat.dropped == 0 for beat in network.beats.values())
+
+
+def test_the_current_estimates_equal_those_of_the_in_process_run(rig):
+    from pnp_estimator import msg
+    from pnp_estimator.nodes.ros.topics import STREAM
+
+    network, heard = rig.up(per_process=3, steps=0, patience=6.0), {}
+    network.client.subscribe(
+        msg.Estimate, "b/current", lambda m: heard.setdefault(m.step, m), STREAM
+    )
+    network.simulator(steps=1)
+    network.wait(lambda: heard)  # At the latest by the stale repeat, so it is matched from here.
+    network.simulator(steps=40)
+    network.wait(lambda: 39 in heard and len(network.beats["b"].residual_use))
+    for frame in itertools.islice(simulate(network.scenario, current=True), 1, 40):
+        expected, message = frame.current["b"], heard[frame.step]
+        np.testing.assert_allclose(message.estimate, expected.x, rtol=0, atol=1e-12)
+        np.testing.assert_allclose(message.bound, expected.bound, rtol=0, atol=1e-12)
 
 
 def test_the_graph_has_only_parent_edges(rig):
