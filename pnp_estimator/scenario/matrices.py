@@ -123,12 +123,13 @@ def _npy(file: IO[bytes]) -> Any:
 
 def _mat(file: IO[bytes], variable: str | None, key: str) -> Any:
     from scipy import io, sparse
+    from scipy.io.matlab._mio5 import varmats_from_mat  # scipy 1.11 does not export it.
 
     version = io.matlab.matfile_version(file)[0]
     if version == 2:
         raise InputError("is in MATLAB's format 7.3; save it with the option -v7")
     # scipy cannot list a file that holds an object, such as an ss model, and calls that "None".
-    parts = io.matlab.varmats_from_mat(file) if version == 1 else [("all", file)]
+    parts = varmats_from_mat(file) if version == 1 else [("all", file)]
     contents = {
         name: (shape, kind)
         for label, part in parts
