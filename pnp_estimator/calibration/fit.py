@@ -36,7 +36,7 @@ from pnp_estimator.model.local import LocalModel
 FITTED_SHARE = 0.75  # Of each log, for the check on the rest.
 UNSEEN = 3  # A source is unseen if the logs determine fewer of its values.
 _START_COST, _STATED_COST, _LAST_RESORT = 0.3, 100.0, 1e4
-_LEAST_SHARE = 0.1  # Of a source's deviation, as its width.
+_LEAST_SHARE, _MINOR_SHARE = 0.3, 0.1  # Of a source's deviation, as its width.
 _STATED = (NOISE, REFERENCE, START)
 
 
@@ -207,9 +207,9 @@ class _Fitter:
         """Return the widths below which nothing goes, however little it is needed.
 
         No bound on a white signal is below its deviation. But a disturbance is seldom white, and a
-        slow one looks like a much stronger white one. So none counts by more than the logs need.
-        It counts by half if the noise is stated, which then cannot take its place; and least if it
-        is not the main cause of any state's error.
+        slow one looks like a much stronger white one. So each counts only as far as the logs
+        need it, but by _LEAST_SHARE. It counts by half at most if the noise is stated, which then
+        cannot take its place; and least if it is not the main cause of any state's error.
         """
         deviations, seen = self.smoother.deviations, self.smoother.seen
         needed = self.factors(pieces, self.stated | {s: deviations[s] for s in self.free})
@@ -217,10 +217,10 @@ class _Fitter:
         for name, model in self.models.items():
             leading = sensitivity(model, self.scales[name], self.arrays(name, deviations)).leading
             own = [s for s in self.free if s.name == name]
-            main = 0.5 if all(s.key == DISTURBANCE for s in own) else 1.0
+            most = 0.5 if all(s.key == DISTURBANCE for s in own) else 1.0
             for s in own:
-                most = main if s.key != DISTURBANCE or s.column in leading else _LEAST_SHARE
-                share = np.clip(needed.get(name, 1.0), _LEAST_SHARE, most)
+                minor = s.key == DISTURBANCE and s.column not in leading
+                share = _MINOR_SHARE if minor else np.clip(needed.get(name, 1), _LEAST_SHARE, most)
                 floors[s] = share * deviations[s]
                 if seen[s] < UNSEEN:
                     floors[s] = self.stated[s] / self.factor or deviations[s]

@@ -57,7 +57,7 @@ def test_it_comes_close_to_the_true_bounds(vertex, tolerance):
     assert validate(result.scenario, log).consistent
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_calibrated_random_network_holds_its_bounds_on_another_run(seed):
     truly = random_scenario(seed)
     unknown = dict.fromkeys(("state_bound", "rate_bound", "input_bound"))

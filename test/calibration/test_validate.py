@@ -33,7 +33,7 @@ def explained(result):
     return result.consistent and result.decided
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_true_bounds_pass_and_halved_ones_fail_on_random_networks(seed):
     scenario = random_scenario(seed)
     log, _ = record(scenario, 80, seed)

@@ -20,7 +20,8 @@ PERIOD_NS = 20_000_000
 
 
 def test_no_bound_is_false_on_the_live_rig_while_a_spring_is_moved_by_hand(rig, tmp_path):
-    recorder = rig.spawn_python(EXAMPLE / "rig.py", "--record", "run.csv", "--seconds", 10)
+    hard_run = ("--record", "run.csv", "--seconds", 16, "--seed", 2)
+    recorder = rig.spawn_python(EXAMPLE / "rig.py", *hard_run)
     assert recorder.wait(timeout=90) == 0
     scenario = calibrate(EXAMPLE / "model.yaml", tmp_path / "run.csv").scenario
     (tmp_path / "rig.yaml").write_text(dump_scenario(scenario))
@@ -32,6 +33,9 @@ def test_no_bound_is_false_on_the_live_rig_while_a_spring_is_moved_by_hand(rig, 
         for name, *state in zip(message.name, message.position, message.velocity, strict=True):
             truth[name, step] = np.array(state)
 
+    def latest():
+        return next(reversed(truth))[1]
+
     network.client.node.create_subscription(JointState, "/mocap", on_mocap, STREAM)
     plant = rig.spawn_python(EXAMPLE / "rig.py", "--seed", 1, stdin=subprocess.PIPE)
     network.await_status("certified", count=25)
@@ -41,13 +45,11 @@ def test_no_bound_is_false_on_the_live_rig_while_a_spring_is_moved_by_hand(rig, 
         network.wait(lambda: truth)
         reply = request("right", window=6.0)
         assert reply.accepted, reply.message
-        network.wait(
-            lambda reply=reply: ("left", reply.step) in truth or max(truth)[1] > reply.step
-        )
+        network.wait(lambda reply=reply: latest() > reply.step)
         plant.stdin.write(b"\n")
         plant.stdin.flush()
         network.wait(lambda word=word: f"The spring is {word}." in rig.log)
-        if max(truth)[1] >= reply.window_end:
+        if latest() >= reply.window_end:
             pytest.skip("the machine was too busy to move the spring within the window")
         network.await_step(reply.window_end, ["middle"])
         network.await_status("certified", ["left", "middle"], count=10)
