@@ -20,6 +20,8 @@ from pnp_estimator.calibration.revision import Revision, revised, shown
 from pnp_estimator.calibration.windows import patches, weaknesses, windows
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.local import LocalModel
+from pnp_estimator.model.notes import likely_mistakes
+from pnp_estimator.model.notes import notes as unstated
 from pnp_estimator.model.scenario import Scenario
 from pnp_estimator.model.subsystem import Subsystem
 from pnp_estimator.scenario.load import load_draft
@@ -123,7 +125,8 @@ def calibrate(
             Revision(name, p.key, shown(p.old), shown(p.new), p.reason) for p in proposed[name]
         ]
         revisions.append(_error_revision(None if name in free else subsystems[name], s, choice))
-    notes += [text for text in (choice.note, choice.scenario.network.caveat) if text]
+    notes += [choice.note] * bool(choice.note) + likely_mistakes(scenario.network)
+    notes += unstated(choice.scenario.network)
     held_out = {name: fit.held_out for name, fit in fits.items() if fit.held_out is not None}
     return Calibration(choice.scenario, tuple(revisions), held_out, tuple(notes))
 
@@ -133,6 +136,9 @@ def _fit(
 ) -> tuple[dict[str, Fit], list[str]]:
     """Add to `proposed` what the logs say, and return the fits with the notes on them."""
     subsystems, models = logs[0].subsystems, _fullest_models(logs)
+    readings = (np.hstack(signals[1:]) for log in logs for signals in log.signals.values())
+    if not any((np.fmax.reduce(values) > np.fmin.reduce(values)).any() for values in readings):
+        raise InputError("no reading ever changes, so there is nothing to fit", file=logs[0].label)
     for name, model in models.items():  # First, as the fit needs it wherever an input is missing.
         for proposal in proposals.input_bound(subsystems[name], logs, factor):
             proposed[name].append(proposal)

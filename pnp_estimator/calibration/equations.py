@@ -25,6 +25,7 @@ from pnp_estimator.calibration.program import (
     Source,
     Track,
 )
+from pnp_estimator.calibration.turning import periods, unwrapped
 from pnp_estimator.calibration.windows import Window
 from pnp_estimator.design.gains import side_by_side
 from pnp_estimator.model.arrays import Array
@@ -33,6 +34,7 @@ from pnp_estimator.model.local import LocalModel
 # Each equation may be off by these shares of the states' scale, and of the measured values in it.
 SCALE_TOLERANCE = 1e-8
 VALUE_TOLERANCE = 1e-12
+_FAR = 1e9
 
 Term = tuple[Indices, Array]  # Places in x, one row a step and -1 for none; and their matrix.
 
@@ -122,6 +124,7 @@ class _Rows:
     def add(self, signals: Signals, *, starts: bool) -> None:
         model, s, bounds = self.model, self.model.subsystem, self.terms.bounds
         x, after, identity = self.places[s.name][:-1], self.places[s.name][1:], np.eye(len(s.A))
+        signals, slips = unwrapped(model, signals)
         u, unknown_u = self._inputs(signals.u)
 
         # y - y0 = C (x - x0) + feedthrough (u - u0) + sum C_ij (x_j - x0_j) + v
@@ -135,11 +138,12 @@ class _Rows:
         self._bounded(NOISE, left, y, model.y0 + u @ s.feedthrough.T)
         picks = reference_matrix(model)
         self._bounded(REFERENCE, [(x, picks)], signals.references, picks @ s.x0)
-        everywhere = np.ones((len(x), 1))
-        self._bounded(STATE, [(x, identity)], everywhere * s.state_centre, s.x0)
-        self._bounded(RATE, [(after[:-1], identity), (x[:-1], -identity)], 0.0 * x[:-1], 0.0)
+        turning = np.where(periods(model) > 0, np.nan, np.zeros(x.shape))
+        self._bounded(STATE, [(x, identity)], turning + s.state_centre, s.x0)
+        changes = [(after[:-1], identity), (x[:-1], -identity)]
+        self._bounded(RATE, changes, np.where(slips, np.nan, 0.0)[:-1], 0.0)
         if starts:
-            self._bounded(START, [(x[:1], identity)], s.initial_estimate[None], s.x0)
+            self._bounded(START, [(x[:1], identity)], turning[:1] + s.initial_estimate, s.x0)
 
         # x+ - x0 = A (x - x0) + B (u - u0) + sum A_ij (x_j - x0_j) + D w + the hold error
         left = [(after, identity), (x, -model.A), (unknown_u, -model.B)]
@@ -148,6 +152,7 @@ class _Rows:
             ramp = self.terms.ramps.get(j, 0 * A_ij)
             left += [(self.places[j][:-1], ramp - A_ij), (self.places[j][1:], -ramp)]
         left.append(self._outsiders())
+        left.append((self.builder.unknowns(self.steps, self.terms.scale, slips), identity))
         unknowns = {
             DISTURBANCE: model.D @ bounds[DISTURBANCE],
             HOLD: bounds.get(HOLD, identity[:, :0]),
@@ -275,6 +280,10 @@ class _Builder:
         G = self._G.matrix(len(d), len(z_step))
         row_scale = abs(A) @ np.ones(len(scale))
         row_scale = np.where(row_scale > 0, row_scale, np.where(size > 0, size, 1.0))
+        # A sentinel such as 1e30 would drown the rest, and is no less wild for being cut down.
+        far = row_scale * max(_FAR, _FAR * np.median(np.abs(d) / row_scale) if len(d) else 0)
+        cut = (phase == 1) & (np.abs(d) > far)
+        d, size = np.where(cut, np.sign(d) * far, d), np.where(cut, far, size)
         tolerance = sparse.diags(SCALE_TOLERANCE * row_scale + VALUE_TOLERANCE * size)
         scaled = sparse.diags(1 / row_scale)
         return Program(

@@ -52,8 +52,8 @@ class Reading(NamedTuple):
 class Fit:
     """One subsystem. `widths`, `deviations` and `seen` go by kind, and then by channel.
 
-    `error` is about the bound that its estimator settles on. `states` and `changes` hold, in
-    pieces, x - x0 and its steps in one explanation of the logs. `held_out` is the factor that the
+    `error` is about the bound that its estimator settles on. `states` holds, in pieces, x - x0
+    in one explanation of the logs. `held_out` is the factor that the
     logs' last part needs over bounds fitted to the rest.
     """
 

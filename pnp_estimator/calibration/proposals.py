@@ -24,6 +24,7 @@ from pnp_estimator.calibration.program import (
 )
 from pnp_estimator.calibration.ranges import is_box, shares
 from pnp_estimator.calibration.revision import rounded_up, shown
+from pnp_estimator.calibration.turning import periods
 from pnp_estimator.model.arrays import Array
 from pnp_estimator.model.local import LocalModel
 from pnp_estimator.model.subsystem import Outliers, Subsystem
@@ -102,7 +103,7 @@ def from_fit(model: LocalModel, s: Subsystem, fit: Fit, factor: float) -> Iterat
         yield _simple(s, START, start.bound(new), reason)
 
     # The explanation is one of many, so the true states may lie an error bound away from it.
-    states = np.vstack(fit.states) + (s.x0 - s.state_centre)
+    states = (np.vstack(fit.states) + (s.x0 - s.state_centre)) * (periods(model) == 0)
     yield _range(s, STATE, states, factor * (np.abs(states).max(axis=0) + fit.error), factor)
     rates = np.vstack([np.diff(piece, axis=0) for piece in fit.states]) / model.sample_time
     pushes = np.abs(model.D @ W.directions) @ needed / model.sample_time

@@ -9,6 +9,7 @@ import numpy as np
 
 from pnp_estimator.calibration.equations import SCALE_TOLERANCE, VALUE_TOLERANCE, drift
 from pnp_estimator.calibration.program import RATE, STATE, Program
+from pnp_estimator.calibration.turning import periods
 from pnp_estimator.calibration.windows import Window
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.arrays import Array
@@ -45,7 +46,7 @@ def state_and_rate_shares(
         s, states = model.subsystem, track.deviations(x)
         slack = 4 * (SCALE_TOLERANCE * track.scale + VALUE_TOLERANCE * np.abs(s.state_centre))
         if s.state_bound is not None:
-            points = states + (s.x0 - s.state_centre)
+            points = (states + (s.x0 - s.state_centre)) * (periods(model) == 0)
             yield s.name, STATE, float(shares(s.state_bound, points, slack).max())
         if s.rate_bound is not None:
             changes = np.diff(states, axis=0)

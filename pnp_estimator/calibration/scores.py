@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pnp_estimator.calibration.log import Log, Progress, Stage
+from pnp_estimator.calibration.turning import nearest_turn, periods
 from pnp_estimator.calibration.validation import TOLERANCE, Score
 from pnp_estimator.model.arrays import Array, Mask
 from pnp_estimator.model.scenario import Scenario
@@ -70,7 +71,8 @@ def compare(scenario: Scenario, log: Log, progress: Progress) -> list[Comparison
             series[name][:2, rows[frame.step]] = estimate.x, estimate.bound
         if frame.step % 1000 == 0:
             progress()
-    if sum(len(s.A) for s in log.subsystems.values()) <= KALMAN_STATES:
+    turns = {name: periods(model) for stage in log.stages for name, model in stage.models.items()}
+    if sum(map(len, turns.values())) <= KALMAN_STATES and not any(map(np.any, turns.values())):
         for step, states in _kalman(log):
             for name in series.keys() & states.keys() if step in rows else ():
                 series[name][2, rows[step]] = states[name]
@@ -81,8 +83,9 @@ def compare(scenario: Scenario, log: Log, progress: Progress) -> list[Comparison
         for r, values in zip(sensors.reference, log.signals[name].references.T, strict=True):
             estimate, bound, kalman = series[name][:, :, r.state]
             if not np.isnan(values - estimate).all():
+                near = nearest_turn(values, estimate, turns[name][r.state])
                 found.append(
-                    Comparison(log, name, r.state, r.noise_bound, values, estimate, bound, kalman)
+                    Comparison(log, name, r.state, r.noise_bound, near, estimate, bound, kalman)
                 )
     return found
 

@@ -33,7 +33,7 @@ class Score:
     """The published estimates of one state against its reference, over one log.
 
     `outside` counts the steps at which the reference lies beyond the bound, its own noise allowed
-    for. `kalman_rms` is that of a central Kalman filter, and None for too large a network.
+    for. `kalman_rms` is that of a central Kalman filter, and None where there is none.
     """
 
     log: str

@@ -189,3 +189,8 @@ def test_it_names_the_link_or_the_sensor_that_prevents_a_certificate():
 def test_bad_arguments_are_named(keys):
     with pytest.raises(InputError, match=f"^{next(iter(keys))}: "):
         calibrate(carts(), **keys)
+
+
+def test_a_log_in_which_nothing_moves_is_refused():
+    with pytest.raises(InputError, match="no reading ever changes"):
+        calibrate(carts(1), {"c0": (np.zeros(50), np.zeros(50))})
