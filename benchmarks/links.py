@@ -91,7 +91,8 @@ def measure(deadline: float, folder: Path, places: list[list[str]]) -> Iterator[
         Remote(**vars(lse_process([name], "/pnp", deadline=deadline)), place=tuple(place))
         for name, place in zip(names, places, strict=True)
     ]
-    processes.append(node_process("manager", "/pnp", scenario=str(path), startup_timeout=300.0))
+    waits = {"timeout": 120.0, "startup_timeout": 300.0}
+    processes.append(node_process("manager", "/pnp", scenario=str(path), **waits))
     heard: dict[str, dict[int, tuple[float, msg.Estimate]]] = defaultdict(dict)
     beats, sent = {}, []
 
@@ -108,9 +109,11 @@ def measure(deadline: float, folder: Path, places: list[list[str]]) -> Iterator[
             client.subscribe(
                 msg.Heartbeat, f"{name}/heartbeat", lambda m: beats.update({m.name: m}), LATCHED
             )
-        with Supervisor(processes, output=log):
+        with Supervisor(processes, output=log) as supervisor:
 
             def ready() -> bool:
+                if supervisor.poll() is not None:
+                    raise RuntimeError((folder / "log").read_text())
                 linked = len(beats) == COUNT and all(beat.linked for beat in beats.values())
                 return bool(linked and client.topology and client.topology.state == "ready")
 
