@@ -8,6 +8,7 @@ import pytest
 from pnp_estimator.coordination.links import Links
 from pnp_estimator.coordination.manager.actions import Start
 from pnp_estimator.coordination.manager.books import Books
+from pnp_estimator.coordination.runner import Runner
 from pnp_estimator.coordination.switch import Switch, Turn
 from support.schedules import Violation, run
 
@@ -33,12 +34,14 @@ def trust_the_agreed_step(patch):
 
 
 def go_by_the_step_when_a_sample_is_lost(patch):
-    turn = Switch.turn
+    in_place_of = Runner._in_place_of
 
-    def by_step(switch, step, stated):
-        return turn(switch, step, 0 if stated is None and not switch.is_own else stated)
+    def unstated(runner, step):
+        if (blank := in_place_of(runner, step)) is not None:
+            runner._stated = blank.wiring = 0
+        return blank
 
-    patch(Switch, "turn", by_step)
+    patch(Runner, "_in_place_of", unstated)
 
 
 def lose_track_until_connected(patch):
