@@ -39,6 +39,7 @@ class AdaptiveGain:
         outliers = model.subsystem.outliers
         self._outlier_share = outliers.at_most / outliers.within if outliers else 0.0
         self._screening: Screening | None = None
+        self.Kt = np.zeros((model.p, model.n))
 
     def restart(self, generators: Array) -> None:
         self.P = self._earlier = generators.T @ generators

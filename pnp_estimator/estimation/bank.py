@@ -92,7 +92,8 @@ class FilterBank(Filters):
             self.gains: tuple[Array, Array | None] = IL, None
             self.advance(IL, screening, forcing)
             return
-        IL[ADAPTIVE, n:] = gain.prediction(screening, forcing.sources)
+        if not screening.measurement.is_empty:
+            IL[ADAPTIVE, n:] = gain.prediction(screening, forcing.sources)
         Ft, fresh = self.advance(IL, screening, forcing)
         gain.advance(Ft[ADAPTIVE], fresh[ADAPTIVE])
         self.gains = IL, gain.Kt
@@ -115,7 +116,7 @@ class FilterBank(Filters):
         if (Kt := self.gains[1]) is None:
             return np.zeros(0)
         mapped, along = self._directions.identity - self._model.C.T.dot(Kt), self._directions.matrix
-        return self.errors.widths(mapped if along is None else mapped @ along)[ADAPTIVE]  # type: ignore[no-any-return]
+        return self.errors.widths(mapped if along is None else mapped @ along)[ADAPTIVE]
 
     def predict(self, x: Array, measurement: Measurement, forcing: Forcing) -> Array:
         """Return the paper's estimate that would follow `x`, and change nothing."""
@@ -153,6 +154,8 @@ class FilterBank(Filters):
 
     def corrected(self, predicted: Enclosure, screening: Screening) -> Enclosure:
         """Return the narrowest enclosure of the present state that also uses the present output."""
+        if screening.measurement.is_empty:
+            return predicted
         enclosures = [predicted]
         if self._gain:
             enclosures.append(self._corrected(self._gain.correction(screening), screening))

@@ -110,13 +110,15 @@ class ErrorSets:
     def widths(self, directions: Array | None = None) -> Array:
         """Return how far each set reaches along each column of `directions`, or each state."""
         if directions is None:
-            return self._reach(self._rows.copy()) + self.ball
-        return self._reach(self._rows @ directions) + self.ball * np.abs(directions).sum(axis=0)
+            return self._reach(np.abs(self._rows)) + self.ball
+        ball = self.ball * np.abs(directions).sum(axis=0)
+        return self._reach(np.abs(self._rows @ directions)) + ball
 
     def widths_of(self, index: int, directions: Array) -> Array:
         """The same for one set, without the ball."""
         rows = self._rows[index, : None if self._age else self._lengths[index]]
-        return self._reach(rows.dot(directions))
+        along = rows.dot(directions)
+        return self._reach(np.abs(along, along))
 
     def generators(self, index: int) -> Array:
         """Return the rows of a zonotope around one set."""
@@ -129,14 +131,13 @@ class ErrorSets:
         axes[:] = _enclose(axes, Q / weight, weight, metric)
 
     def _reach(self, rows: Array) -> Array:
-        """Takes the rows' components along the directions, and overwrites them."""
+        """Add up the magnitudes of the rows' components along the directions."""
         n, count = self._n, rows.shape[-2]
         if len(self._ones) < count:
             self._ones = np.ones(2 * count)
-        np.abs(rows, rows)
         axes = rows[..., :n, :]
         ellipsoid = np.sqrt(self._ones[:n] @ (axes * axes))
-        return self._ones[n:count] @ rows[..., n:, :] + ellipsoid  # type: ignore[no-any-return]
+        return self._ones[n:count] @ rows[..., n:, :] + ellipsoid
 
     def _stack(self, sets: Sequence[Array]) -> None:
         self._lengths = [len(rows) for rows in sets]  # Zeros fill up the shorter ones.

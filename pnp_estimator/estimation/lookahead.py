@@ -63,7 +63,7 @@ class Lookahead:
         count = self._steps * self._stride
         recent = self._sizes[-count:]
         recent[0], recent[1 : self._stride] = rounding, sizes
-        return old + recent.dot(self._table[:count])  # type: ignore[no-any-return]
+        return old + recent.dot(self._table[:count])
 
     def errors(self) -> ErrorSets:
         """Return the sets as they are now."""

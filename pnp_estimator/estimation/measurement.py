@@ -27,6 +27,10 @@ class Measurement:
     noise: Array
     rounding: float
 
+    @property
+    def is_empty(self) -> bool:
+        return self.measured is not None and not peak(self.measured)
+
     def has(self, output: int) -> bool:
         return self.measured is None or bool(self.measured[output])
 

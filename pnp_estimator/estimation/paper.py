@@ -26,4 +26,4 @@ def update(
     A_ii, B_i, A_ij, L_ij = model.A, model.B, model.A_ij, model.L_ij
     own = x_i.dot(A_ii.T) - (r_i[..., None, :] @ Lt_ii)[..., 0, :]
     shared = B_i.dot(u_i) + A_ij.dot(x_j) - L_ij.dot(r_j)
-    return own + shared  # type: ignore[no-any-return]
+    return own + shared

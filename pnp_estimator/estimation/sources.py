@@ -20,7 +20,9 @@ _PARALLEL = 16 * EPS
 
 def on_state(model: ScaledModel, generators: Array) -> Array:
     """Return the sources that add these columns to the next state, and nothing to the output."""
-    return np.hstack([generators.T, np.zeros((generators.shape[1], model.p))])
+    rows = np.zeros((generators.shape[1], model.n + model.p))
+    rows[:, : model.n] = generators.T
+    return rows
 
 
 def from_parent(parent: ScaledParent, errors: Array, L_ij: Array) -> Array:
