@@ -80,7 +80,10 @@ class World:
             self._odds[kind] = rng.choice((0, 0.1, 0.3) if kind == "sample" else (0, 0, 0.05, 0.2))
         for _ in range(1 if self.fragile else rng.choice((1, 1, 2))):
             self._plan_faults()
-            self._request(window=rng.choice((0, 0, 1.0, 3.0)), dry_run=rng.random() < 0.05)
+            asked = self._request(window=rng.choice((0, 0, 1.0, 3.0)), dry_run=rng.random() < 0.05)
+            if asked.window > 1 and self.seed % 2 and not self.fragile:
+                self._pass(3)
+                self._request()  # The operator gives up.
             self._pass(rng.uniform(2, 6))
         self.faulty, self._odds = False, dict.fromkeys(self._odds, 0.0)
 
