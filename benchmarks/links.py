@@ -102,10 +102,11 @@ def measure(deadline: float, folder: Path, places: list[list[str]]) -> Iterator[
         }
         for name in names:
 
-            def record(m: msg.Estimate, name: str = name) -> None:
-                heard[name].setdefault(m.step, (time.monotonic(), m))
+            def record(m: msg.Estimate, info: dict, name: str = name) -> None:
+                # By the time at which it was published, for this process may be slow to read it.
+                heard[name].setdefault(m.step, (info["source_timestamp"] / 1e9, m))
 
-            client.subscribe(msg.Estimate, f"{name}/estimate", record, STREAM)
+            client.subscribe_with_info(msg.Estimate, f"{name}/estimate", record, STREAM)
             client.subscribe(
                 msg.Heartbeat, f"{name}/heartbeat", lambda m: beats.update({m.name: m}), LATCHED
             )
@@ -122,12 +123,16 @@ def measure(deadline: float, folder: Path, places: list[list[str]]) -> Iterator[
             began = time.monotonic()
             for frame in frames[:steps]:
                 time.sleep(max(began + frame.step * SAMPLE_TIME - time.monotonic(), 0))
-                sent.append(time.monotonic())
+                sent.append(time.time())
                 for name, (u, y) in frame.samples.items():
                     writers[name].publish(msg.Sample(step=frame.step, u=u.tolist(), y=y.tolist()))
             lasted, cause = time.monotonic() - began, beats[names[3]].behind
-            time.sleep(0.5)
-            received = {name: dict(estimates) for name, estimates in heard.items()}
+            time.sleep(3)
+            end = sent[-1] + 0.5
+            received = {
+                name: {k: pair for k, pair in dict(estimates).items() if pair[0] < end}
+                for name, estimates in heard.items()
+            }
 
     records = [(n, k, *received[n][k]) for n in names for k in received[n] if k > steps // 10]
     lags = np.array([at - sent[k - 1] for _, k, at, _ in records])

@@ -15,6 +15,7 @@ from rclpy.qos import QoSProfile
 from pnp_estimator import msg
 from pnp_estimator.errors import NetworkError
 from pnp_estimator.nodes.ros.runtime import Runtime
+from pnp_estimator.nodes.ros.topic_executor import Callback
 from pnp_estimator.nodes.ros.topics import LATCHED
 from pnp_estimator.nodes.startup.namespaces import check_namespace
 
@@ -62,11 +63,14 @@ class Client:
     ) -> Any:
         """`callback` runs on the client's thread."""
 
-        def heard(message: Any, _: object) -> None:
-            callback(message)
+        return self.subscribe_with_info(kind, topic, lambda message, _: callback(message), qos)
 
+    def subscribe_with_info(
+        self, kind: type, topic: str, callback: Callback, qos: QoSProfile
+    ) -> Any:
+        """The same, but `callback` also gets the middleware's facts about each message."""
         with self._runtime.lock:
-            return self._runtime.topic_executor.subscribe(self.node, kind, topic, heard, qos)
+            return self._runtime.topic_executor.subscribe(self.node, kind, topic, callback, qos)
 
     def wait_for(self, condition: Callable[[], T | None], timeout: float, failure: str) -> T:
         """Return the first true value of `condition`, or raise NetworkError with `failure`."""
