@@ -63,7 +63,10 @@ class Client:
     ) -> Any:
         """`callback` runs on the client's thread."""
 
-        return self.subscribe_with_info(kind, topic, lambda message, _: callback(message), qos)
+        def heard(message: Any, _: object) -> None:
+            callback(message)
+
+        return self.subscribe_with_info(kind, topic, heard, qos)
 
     def subscribe_with_info(
         self, kind: type, topic: str, callback: Callback, qos: QoSProfile
