@@ -96,10 +96,10 @@ def delays(client: Client) -> np.ndarray:
         sent[instant] = time.perf_counter()
         sensor.publish(joints)
     time.sleep(1)
-    # An estimate that never came, or was not certified, counts as a second late.
+    # An estimate that never came, or was not certified, is infinitely late.
     return np.array(
         [
-            1e3 * (max(arrived[instant]) - began) if len(arrived[instant]) >= 2 else 1e3
+            1e3 * (max(arrived[instant]) - began) if len(arrived[instant]) >= 2 else np.inf
             for instant, began in list(sent.items())[WARM_UP:]
         ]
     )
@@ -116,8 +116,9 @@ def latency_row() -> Iterator[str]:
                 stack.enter_context(bare(*arguments, program="bare_hops.py"))
             theirs.extend(delays(client))
     for label, percent in (("median", 50), ("99th percentile", 99)):
-        a, b = np.percentile(ours, percent), np.percentile(theirs, percent)
+        a, b = (float(np.percentile(each, percent, method="higher")) for each in (ours, theirs))
         yield f"{label}: {a:.2f} ms against {b:.2f} ms ({a / b:.2f} times)"
+    yield f"lost or not certified: {np.isinf(ours).sum()} of {len(ours)} steps"
 
 
 def clock_row() -> Iterator[str]:
