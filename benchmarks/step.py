@@ -29,7 +29,7 @@ def step_row() -> Iterator[str]:
     }
     for label, gap in gaps.items():
         works[f"{label} missing"] = estimator_step("adaptive", current=True, **gap)
-    turns = [[seconds(work, 320) for work in works.values()] for _ in range(15)]
+    turns = [[seconds(work, 160) for work in works.values()] for _ in range(15)]
     medians = dict(zip(works, map(statistics.median, zip(*turns, strict=True)), strict=True))
     baseline = next(iter(medians.values()))
     for label, median in medians.items():
