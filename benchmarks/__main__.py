@@ -12,6 +12,7 @@ from pnp_estimator.threads import ONE_BLAS_THREAD, cores
 ROWS = {
     "design": "offline",
     "limit": "limit",
+    "recovery": "recovery",
     "step": "step",
     "scale": "scale",
     "calibration": "recorded",

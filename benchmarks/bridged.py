@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import tempfile
 import time
 from collections import defaultdict
@@ -23,9 +24,9 @@ from pnp_estimator.nodes.startup.supervisor import Supervisor
 from pnp_estimator.scenario.load import load_scenario
 
 DEADLINE = 90.0
-PERIOD = 2_000_000  # Nanoseconds.
+PERIOD = round(1e9 * float(os.environ.get("PNP_SAMPLE_TIME", 0.002)))  # Nanoseconds.
 JOINTS = ("left", "right")
-WARM_UP, STEPS, TURNS = 2500, 5000, 3
+WARM_UP, STEPS, TURNS = 4 * 10**9 // PERIOD, 8 * 10**9 // PERIOD, 2
 
 
 def pendulum(name: str, other: str) -> dict[str, object]:
@@ -51,7 +52,7 @@ def pendulum(name: str, other: str) -> dict[str, object]:
 
 @contextlib.contextmanager
 def pendulums(client: Client, **options: bool) -> Iterator[Supervisor]:
-    """Two coupled pendulums at 500 Hz, started as `up --no-simulator` starts them."""
+    """Two coupled pendulums, started as `up --no-simulator` starts them."""
     subsystems = {a: pendulum(a, b) for a, b in (JOINTS, JOINTS[::-1])}
     scenario = {"format": 1, "sample_time": PERIOD / 1e9, "continuous": True}
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("wb") as log:
@@ -106,7 +107,8 @@ def delays(client: Client) -> np.ndarray:
 
 
 def latency_row() -> Iterator[str]:
-    """from a sensor's message to NAME/current at 500 Hz, against plain rclpy over as many hops"""
+    """from a sensor's message to NAME/current, against plain rclpy over as many hops"""
+    yield f"{1e9 / PERIOD:g} Hz; PNP_SAMPLE_TIME sets another rate"
     ours, theirs = [], []
     for _ in range(TURNS):
         with domain() as client, pendulums(client):

@@ -17,12 +17,12 @@ import numpy as np
 from slow_switch import hosts
 
 COUNT, SECONDS, LOSS = 8, 20.0, 0.02
-SAMPLE_TIME = float(os.environ.get("PNP_SAMPLE_TIME", 0.01))
+SAMPLE_TIME = float(os.environ.get("PNP_SAMPLE_TIME", 0.02))
 DELAY, JITTER, DEADLINE = 2 * SAMPLE_TIME, SAMPLE_TIME / 2, SAMPLE_TIME / 2
 
 
 def links_row() -> Iterator[str]:
-    """a chain of eight pendulums, one a network namespace; PNP_SAMPLE_TIME is 0.01 s by default"""
+    """a chain of eight pendulums, one a network namespace; PNP_SAMPLE_TIME is 0.02 s by default"""
     if missing := [tool for tool in ("unshare", "nsenter", "ip") if not shutil.which(tool)]:
         yield f"skipped: needs {', '.join(missing)}"
         return
