@@ -51,7 +51,7 @@ class Switch:
         self.forced, self.vouched, self.undoes = forced, vouched, undoes
         self.stage, self.timing, self.heard_by = Stage.PREPARED, Timing(0), math.inf
         self._has_samples, self._next_sample_by = False, -math.inf
-        self._committed_at = self._in_touch_since = math.inf
+        self._in_touch_since = math.inf
         self._reported_since = math.inf  # The step from which it has stated the new wiring.
 
         design = after or before
@@ -83,7 +83,6 @@ class Switch:
     def commit(self, timing: Timing, wall: float) -> None:
         """Take the decision, which the manager has published before it tells any estimator."""
         self.stage, self.timing = Stage.COMMITTED, timing
-        self._committed_at = wall
         if not timing.notice:
             self.stage, self.heard_by = Stage.HEARD, 0
 
@@ -95,8 +94,6 @@ class Switch:
         and the plant may have been cut off.
         """
         if self.stage is Stage.COMMITTED:
-            if self.before is None and not self._has_samples and step >= self.timing.step:
-                self._in_touch_since = self._committed_at  # The plant has brought the newcomer.
             after_gap = wall > self._next_sample_by + self.timing.notice / 2
             if after_gap or wall < self._in_touch_since:
                 self._in_touch_since = wall
