@@ -244,7 +244,7 @@ class EstimatorMachine:
         elif verb is Verb.RESET:
             self.reset(command.step)
         elif verb is Verb.COMMIT and runner is not None:
-            participant.commit(runner, change, command.payload, self.clock.wall)
+            participant.commit(runner, change, command.payload)
         elif runner is None or self.state == UNCONFIGURED:
             raise InputError(f"it is {self.state}")
         elif verb is Verb.FORECAST:
@@ -278,7 +278,7 @@ class EstimatorMachine:
             flags = {"vouched": given.vouched, "undoes": given.undoes}
             switch = Switch(given.change, given.subject, None, design, **flags)
             if given.timing is not None:
-                switch.commit(given.timing, self.clock.wall)
+                switch.commit(given.timing)
         self.runner = Runner(Links(design, switch), self.clock, self._port, **self._waits)
         self._move("configure")
         if given.activate:

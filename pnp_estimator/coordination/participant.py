@@ -60,14 +60,14 @@ def arm(runner: Runner, change: int, timing: Timing, wall: float) -> Forecast:
     return forecast(runner, change, timing)
 
 
-def commit(runner: Runner, change: int, timing: Timing, wall: float) -> None:
+def commit(runner: Runner, change: int, timing: Timing) -> None:
     """The change may be made already by the plant's word, or a forced one go on without it."""
     if (switch := runner.links.find(change)) is None or switch.decided:
         return
     if switch.stage is Stage.PREPARED:
         abort(runner, change)
         return
-    switch.commit(timing, wall)
+    switch.commit(timing)
     if switch is runner.links.undo:
         runner.links.take_back()
     if runner.estimator is None and not (timing.step or timing.notice):

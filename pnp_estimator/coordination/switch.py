@@ -80,7 +80,7 @@ class Switch:
         if self.before is None and not self._has_samples and timing.latest >= 0:
             self._next_sample_by = wall + (timing.step - timing.latest) * self._sample_time
 
-    def commit(self, timing: Timing, wall: float) -> None:
+    def commit(self, timing: Timing) -> None:
         """Take the decision, which the manager has published before it tells any estimator."""
         self.stage, self.timing = Stage.COMMITTED, timing
         if not timing.notice:

@@ -79,3 +79,8 @@ def test_a_fault_that_is_put_back_is_found(monkeypatch, put_back, kind):
         for seed in range(SCHEDULES):
             run(seed)
     assert found.value.kind == kind
+
+
+@pytest.mark.parametrize("seed", [6319, 6821])
+def test_a_rig_that_was_cut_off_may_still_hold_a_newcomer_whose_samples_it_sends(seed):
+    assert run(seed)["changes heard late"]

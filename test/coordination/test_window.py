@@ -75,7 +75,7 @@ def play(plug_in, toggles, *, reports=False, window=WINDOW, seed=0):
     runners = {}
     for name in "an":
         switch = Switch(1, "n", before.get(name), after.get(name), vouched=True)
-        switch.commit(Timing(BEGIN, window), 0.0)
+        switch.commit(Timing(BEGIN, window))
         out = SimpleNamespace(
             publish=functools.partial(publish, name),
             publish_current=functools.partial(check, name),
