@@ -30,7 +30,7 @@ def test_a_schedule_is_the_same_every_time():
 
 def trust_the_agreed_step(patch):
     commit = Switch.commit
-    patch(Switch, "commit", lambda s, t, wall: commit(s, dataclasses.replace(t, notice=0), wall))
+    patch(Switch, "commit", lambda s, t: commit(s, dataclasses.replace(t, notice=0)))
 
 
 def go_by_the_step_when_a_sample_is_lost(patch):
