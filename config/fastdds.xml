@@ -16,6 +16,8 @@
       <historyMemoryPolicy>PREALLOCATED_WITH_REALLOC</historyMemoryPolicy>
       <times>
         <heartbeatPeriod><sec>0</sec><nanosec>50000000</nanosec></heartbeatPeriod>
+        <!-- At the default of zero, this timer wakes a second thread during every write. -->
+        <nackSupressionDuration><sec>0</sec><nanosec>20000000</nanosec></nackSupressionDuration>
       </times>
     </data_writer>
   </profiles>

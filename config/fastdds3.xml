@@ -13,6 +13,7 @@
       <historyMemoryPolicy>PREALLOCATED_WITH_REALLOC</historyMemoryPolicy>
       <times>
         <heartbeat_period><sec>0</sec><nanosec>50000000</nanosec></heartbeat_period>
+        <nack_supression_duration><sec>0</sec><nanosec>20000000</nanosec></nack_supression_duration>
       </times>
     </data_writer>
   </profiles>
