@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pnp_estimator.cli.terminal import say
 from pnp_estimator.errors import NetworkError
+from pnp_estimator.rounding import at_most
 
 if TYPE_CHECKING:
     from pnp_estimator.nodes.clients.client import Client
@@ -25,10 +26,12 @@ class Countdown:
 
     def __init__(self, client: Client, name: str, *, plug_in: bool, undo: str) -> None:
         from pnp_estimator import msg
+        from pnp_estimator.nodes.clients.status_listener import StatusListener
         from pnp_estimator.nodes.ros.topics import STREAM, under
 
         self._client, self._name, self._plug_in, self._undo = client, name, plug_in, undo
         self._latest: tuple[Any, float] | None = None  # A sample, and when it came.
+        self._status = StatusListener(client.node)
         members = self._topology.members
         for member in [m for m in members if m.plugged and m.name != name][:2]:
             client.subscribe(msg.Sample, under(member.name, "sample"), self._hear, STREAM)
@@ -62,7 +65,7 @@ class Countdown:
                 mark = _next_mark(left)
                 self._wait(lambda mark=mark: over() or self._seconds_to(close) <= mark, timeout)
                 if mark and not over():
-                    say(f"{mark} s left")
+                    say(f"{mark} s left.{self._widest()}")
             reports = self._latest is not None and bool(self._latest[0].wiring)
             if reports:
                 with contextlib.suppress(NetworkError):
@@ -87,6 +90,17 @@ class Countdown:
     @property
     def _topology(self) -> Any:
         return self._client.topology
+
+    def _widest(self) -> str:
+        """The reply has the limit for any state. This is what the present ones cost."""
+        members = self._status.view().members
+        shares = {m.member.name: m.share for m in members if m.share is not None}
+        if not shares:
+            return ""
+        name = max(shares, key=shares.__getitem__)
+        if shares[name] == math.inf:
+            return f" {name} has no bound."
+        return f" The widest bound is {at_most(shares[name])} times E, at {name}."
 
     def _hear(self, sample: Any) -> None:
         if self._latest is None or sample.step != self._latest[0].step:

@@ -45,7 +45,8 @@ class Links:
 
     @property
     def designs(self) -> list[Design]:
-        return [self.design, *(switch.after for switch in self.switches if switch.after)]
+        """All that a step may be taken under, with the one that is planned last at the end."""
+        return [self.design, *(d for s in self.switches for d in (s.before, s.after) if d)]
 
     def find(self, change: int) -> Switch | None:
         return next((switch for switch in self.switches if switch.change == change), None)

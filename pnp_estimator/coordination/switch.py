@@ -166,7 +166,8 @@ class Switch:
             self._reported_since = math.inf
             sure = step < timing.step or (stated == self.old_wiring and not timing.window)
             return Turn.OLD if sure else Turn.UNKNOWN
-        self._reported_since = min(self._reported_since, step)
+        if not self.undoes:  # Else the plant may only be reporting that it has yet to be touched.
+            self._reported_since = min(self._reported_since, step)
         # A leaver waits longer, for its children need its estimates until they are sure themselves.
         steps = math.ceil(_BOUNCE / self._sample_time) * (1 if self.after else 2)
         settled = step >= min(self._reported_since + steps, end)

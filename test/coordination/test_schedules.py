@@ -11,6 +11,8 @@ from pnp_estimator.coordination.manager.books import Books
 from pnp_estimator.coordination.runner import Runner
 from pnp_estimator.coordination.switch import Switch, Turn
 from support.schedules import Violation, run
+from support.schedules.parties import Host
+from support.schedules.world import World
 
 SCHEDULES = 300
 
@@ -81,6 +83,11 @@ def test_a_fault_that_is_put_back_is_found(monkeypatch, put_back, kind):
     assert found.value.kind == kind
 
 
-@pytest.mark.parametrize("seed", [6319, 6821])
-def test_a_rig_that_was_cut_off_may_still_hold_a_newcomer_whose_samples_it_sends(seed):
-    assert run(seed)["changes heard late"]
+def test_a_newcomer_is_started_although_a_node_of_its_name_has_just_died():
+    world = World(0, None)
+    world.begin()
+    dead, manager = Host(world, "n"), world.parties["manager"]
+    dead.dead = True
+    manager.give("n", manager.machine.hear_beat, "n", dead.last_beat)
+    world.change_calmly()
+    assert world.topology.network["n"].plugged and world.parties["n"] is not dead

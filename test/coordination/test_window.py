@@ -16,7 +16,7 @@ from pnp_estimator.coordination.inbox import Sample
 from pnp_estimator.coordination.links import Links
 from pnp_estimator.coordination.protocol import Timing
 from pnp_estimator.coordination.runner import Runner
-from pnp_estimator.coordination.switch import Switch
+from pnp_estimator.coordination.switch import Switch, Turn
 from pnp_estimator.estimation.window import widest_share
 from pnp_estimator.model.names import wiring
 from pnp_estimator.model.network import PlugIn
@@ -151,3 +151,18 @@ def test_a_reported_wiring_ends_the_window_early():
 def test_a_connection_that_is_never_reported_is_never_claimed():
     estimates, false = play(True, [], reports=True)
     assert not false and "has not reported" in estimates[-1].reason
+
+
+def test_an_undo_keeps_its_whole_window_while_the_plant_reports_the_links_that_it_never_lost():
+    switch = Switch(2, "n", designs(False)["a"], designs(True)["a"], undoes=True)
+    switch.commit(Timing(BEGIN, WINDOW))
+    turns = [switch.turn(step, wiring(["n"])) for step in range(END)]
+    assert turns.index(Turn.NEW) == BEGIN + WINDOW + 1
+
+
+def test_a_newcomer_may_still_be_held_when_its_first_sample_comes():
+    switch = Switch(1, "n", None, designs(True)["n"], vouched=True)
+    switch.commit(Timing(BEGIN, notice=4.5 * T))
+    for step in range(BEGIN, END):
+        switch.hear(step, step * T)
+    assert min(filter(switch.in_service, range(END))) == BEGIN + 5

@@ -1,6 +1,7 @@
 """Plug changes by hand, and late ones, on a plant that runs by the clock."""
 
 import os
+import re
 import subprocess
 import threading
 import time
@@ -115,6 +116,8 @@ def test_an_unreported_window_runs_to_its_end_or_is_taken_back(rig, start):
 
     status, out = operate(rig, plant, "plug", "d", "--window", 5, act=True)
     assert status == 0 and "take d as connected" in out
+    shown = [float(share) for share in re.findall(r"widest bound is (\S+) times E", out)]
+    assert shown and 0 < max(shown) <= 1.01 * reply.widest_share
     assert_settles(network, ["b", "d"])
 
 

@@ -79,6 +79,7 @@ class Transaction(Procedure):
         self._window = math.ceil(request.window / books.network.sample_time - 1e-9)
         self._involved: list[str] = []  # The estimators that must hear the decision.
         self._newcomer, self._undoes, self._started = "", False, False
+        self._probe: Call | None = None
         self._designs: dict[str, Design] = {}
         self._verdicts: dict[str, Verdict] = {}
         self._forecasts: dict[str, Forecast] = {}
@@ -152,10 +153,16 @@ class Transaction(Procedure):
     def _summoned(self, name: str) -> bool:
         books, peer = self._books, self._peers[name]
         process = books.processes.get(name)
-        if peer.alive and process is not Process.STOPPING:
-            return True
+        # A heartbeat may outlive its process, so the node must answer too.
+        if (probe := self._probe) is not None:
+            if probe.reply is not None or (peer.alive and not probe.over):
+                return probe.over
+            self._probe = None
         if self._waited > books.settings.startup_timeout:
-            raise NetworkError(self._absence(name))
+            raise NetworkError((probe and probe.error) or self._absence(name))
+        if peer.alive and process is not Process.STOPPING:
+            self._probe = self._peers.call(name, Verb.DESCRIBE)
+            return False
         # The graph may still list a node that was killed, so its heartbeat is not long awaited.
         expected = peer.listed >= self._entered and self._waited < SILENT_AFTER / 2
         if process is None and name not in books.settings.external and not expected:

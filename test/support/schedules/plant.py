@@ -51,7 +51,7 @@ def model(state_bound, adaptive):
     ]
     options = DesignOptions(filter="adaptive" if adaptive else "fixed")
     without = _Remembering(subsystems, sample_time=T)
-    with_n = Network.after(without, PlugIn("n"))
+    with_n = _Remembering(Network.after(without, PlugIn("n")).subsystems, sample_time=T)
     vars(without)["opposite"], vars(with_n)["opposite"] = with_n, without
     return without, options
 

@@ -57,22 +57,25 @@ class World:
         self.wants_current = rng.random() < 0.1
         self.parties, self.journal, self.topology, self.latest = {}, None, None, {}
         self.faulty, self._answers, self._strikes = False, {}, {}
-        self._strike_at_decision, self._last_fault = False, 0.0
+        self._strike_at_decision, self._loose_contact, self._last_fault = False, False, 0.0
         self._latencies = defaultdict(lambda: rng.uniform(0.001, 0.02))
         self._odds = dict.fromkeys(("control", "estimate", "sample"), 0.0)
         self._cut_until, self._cut_loses, self._delayed_until = 0.0, False, {}
 
     # The story.
 
-    def play(self):
-        rng = self.rng
+    def begin(self):
         for name in ("a", "b", "manager"):
             self.spawn(name)
         self._await("start", lambda: self.topology and self.topology.state == "ready")
         self._step_plant()
-        self._pass(rng.uniform(1.0, 1.5))
+        self._pass(self.rng.uniform(1.0, 1.5))
+
+    def play(self):
+        rng = self.rng
+        self.begin()
         if not self.fragile and rng.random() < 0.4:  # Then the faults meet an unplug.
-            self._change_calmly()
+            self.change_calmly()
             self._await("no recovery", self._is_whole)
 
         self.faulty = True
@@ -88,12 +91,12 @@ class World:
         self.faulty, self._odds = False, dict.fromkeys(self._odds, 0.0)
 
         self._await("no recovery", lambda: self.now > self._last_fault and self._is_whole())
-        self._change_calmly()
+        self.change_calmly()
         if rng.random() < 0.2:
             self._await("no recovery", self._is_whole)
         return self.counts
 
-    def _change_calmly(self):
+    def change_calmly(self):
         request = self._request()
         self._await("no answer", lambda: request in self._answers)
         if not (outcome := self._answers[request]).changed:
@@ -113,6 +116,7 @@ class World:
         self._strike_at_decision = rng.random() < (0.5 if self.fragile else 0.2)
         if self.fragile:
             return
+        self._loose_contact = rng.random() < 0.25  # Samples are lost while the rig is rewired.
         for _ in range(rng.randint(0, 3)):
             victim = rng.choice(("manager", "manager", *PARENTS))
             if rng.random() < 0.3:
@@ -231,7 +235,10 @@ class World:
     def _step_plant(self):
         self.after(T, self._step_plant)
         held = max(self._cut_until - self.now, 0)
+        loose = self.faulty and self._loose_contact and not self.plant.settled
         for name, sample in self.plant.advance().items():
+            if loose and self.rng.random() < 0.3:
+                continue
             for reader in PARENTS if not (held and self._cut_loses) else ():
                 host = self.parties.get(reader)
                 if host is not None and (reader == name or host.listens_to(name)):
