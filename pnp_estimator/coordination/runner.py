@@ -303,26 +303,19 @@ class Runner:
 
     def _start_at(self, step: int, unknown: str) -> None:
         """Start by the library's rule, unless there is a reason why the state is `unknown`."""
-        s = self.links.design.model.subsystem
         self.estimator = self.estimator or Estimator(self.links.design, step=step)
         if unknown:
             self.estimator.lose_track(unknown, step=step)
         else:
-            self.estimator.reset(estimate=s.initial_estimate, step=step)
-            if s.initial_error_bound is None and s.state_bound is None:
-                self._out.note(
-                    "it has neither initial_error_bound nor state_bound, so its error is taken "
-                    "to start within error_bound"
-                )
+            self.estimator.start(step=step)
         for topic in self.parents.topics():
             topic.lost = False
         sample = self.inbox.get(step)
         self._due, self.outbox.stamp = None, sample.stamp if sample else 0
+        # Never claim a state bound that the sample at hand contradicts.
         checked = self.estimator.current(sample.u, sample.y) if unknown and sample else None
         if checked is not None and checked.status == INCONSISTENT:
-            self.outbox.send(
-                checked
-            )  # Never claim a state bound that the sample at hand contradicts.
+            self.outbox.send(checked)
         else:
             self._send_next()
 

@@ -63,7 +63,7 @@ def test_every_start_follows_the_one_rule(newcomer, keys, width):
     np.testing.assert_allclose(calls["publish"][0].bound, width)
     for x, estimate in zip(states, calls["publish"], strict=False):
         assert (np.abs(x - estimate.x) <= estimate.bound).all()
-    assert any("taken to start within" in note for note in calls["note"]) == (not keys)
+    assert any("taken to lie in E" in note for note in calls["note"]) == (not keys)
 
 
 def test_a_restart_does_not_claim_a_state_bound_that_its_first_sample_contradicts():
