@@ -13,7 +13,7 @@ import numpy as np
 from graph import bare, domain
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
-from usage import cpu_seconds
+from usage import cpu_seconds, stolen_seconds
 
 from pnp_estimator import msg
 from pnp_estimator.nodes.clients.client import Client
@@ -22,11 +22,13 @@ from pnp_estimator.nodes.ros.topics import STREAM
 from pnp_estimator.nodes.startup.processes import RunOptions, network_processes
 from pnp_estimator.nodes.startup.supervisor import Supervisor
 from pnp_estimator.scenario.load import load_scenario
+from pnp_estimator.threads import cores
 
 DEADLINE = 90.0
 PERIOD = round(1e9 * float(os.environ.get("PNP_SAMPLE_TIME", 0.002)))  # Nanoseconds.
 JOINTS = ("left", "right")
-WARM_UP, STEPS, TURNS = 4 * 10**9 // PERIOD, 8 * 10**9 // PERIOD, 2
+WARM_UP, STEPS, TURNS = 4 * 10**9 // PERIOD, 6 * 10**9 // PERIOD, 6
+MOST_STOLEN = 0.02  # Of the cores' time, in a turn that counts as undisturbed.
 
 
 def pendulum(name: str, other: str) -> dict[str, object]:
@@ -75,8 +77,11 @@ def paced(count: int, period: int) -> Iterator[int]:
         yield instant
 
 
-def delays(client: Client) -> np.ndarray:
-    """Return milliseconds from each sensor message to the later of its two current estimates."""
+def delays(client: Client) -> tuple[np.ndarray, float]:
+    """Return milliseconds from each sensor message to the later of its two current estimates.
+
+    Also return the share of the cores' time that a hypervisor stole meanwhile.
+    """
     sent, arrived = {}, defaultdict(list)
 
     def heard(current: msg.Estimate) -> None:
@@ -91,11 +96,13 @@ def delays(client: Client) -> np.ndarray:
         "the topics did not match",
     )
     joints, noise = JointState(name=JOINTS, effort=[0.0, 0.0]), np.random.default_rng(0)
+    stolen = -stolen_seconds()
     for instant in paced(WARM_UP + STEPS, PERIOD):
         set_stamp(joints.header.stamp, instant)
         joints.position = noise.uniform(-0.001, 0.001, 2).tolist()
         sent[instant] = time.perf_counter()
         sensor.publish(joints)
+    stolen = (stolen + stolen_seconds()) / (cores() * len(sent) * PERIOD / 1e9)
     time.sleep(1)
     # An estimate that never came, or was not certified, is infinitely late.
     return np.array(
@@ -103,24 +110,44 @@ def delays(client: Client) -> np.ndarray:
             1e3 * (max(arrived[instant]) - began) if len(arrived[instant]) >= 2 else np.inf
             for instant, began in list(sent.items())[WARM_UP:]
         ]
-    )
+    ), stolen
+
+
+@contextlib.contextmanager
+def relay(_: Client) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for arguments in (("bridge", *JOINTS), *(("estimator", name) for name in JOINTS)):
+            stack.enter_context(bare(*arguments, program="bare_hops.py"))
+        yield
+
+
+def percentiles(turns: list[np.ndarray]) -> np.ndarray:
+    return np.percentile(np.concatenate(turns), (50, 99), method="higher")
 
 
 def latency_row() -> Iterator[str]:
     """from a sensor's message to NAME/current, against plain rclpy over as many hops"""
     yield f"{1e9 / PERIOD:g} Hz; PNP_SAMPLE_TIME sets another rate"
-    ours, theirs = [], []
+    turns = []
     for _ in range(TURNS):
-        with domain() as client, pendulums(client):
-            ours.extend(delays(client))
-        with domain() as client, contextlib.ExitStack() as stack:
-            for arguments in (("bridge", *JOINTS), *(("estimator", name) for name in JOINTS)):
-                stack.enter_context(bare(*arguments, program="bare_hops.py"))
-            theirs.extend(delays(client))
-    for label, percent in (("median", 50), ("99th percentile", 99)):
-        a, b = (float(np.percentile(each, percent, method="higher")) for each in (ours, theirs))
-        yield f"{label}: {a:.2f} ms against {b:.2f} ms ({a / b:.2f} times)"
-    yield f"lost or not certified: {np.isinf(ours).sum()} of {len(ours)} steps"
+        results = []
+        for system in (pendulums, relay):
+            with domain() as client, system(client):
+                results.append(delays(client))
+        turns.append((*(d for d, _ in results), max(stolen for _, stolen in results)))
+        yield "; ".join(
+            "{}: {:.2f} and {:.2f} ms, {:.1%} stolen".format(label, *percentiles([d]), stolen)
+            for label, (d, stolen) in zip(("ours", "relay"), results, strict=True)
+        )
+    undisturbed = [turn for turn in turns if turn[2] < MOST_STOLEN]
+    for label, chosen in (("all", turns), ("undisturbed", undisturbed)):
+        if chosen:
+            ours, theirs = (percentiles([turn[side] for turn in chosen]) for side in (0, 1))
+            for what, a, b in zip(("median", "99th percentile"), ours, theirs, strict=True):
+                figures = f"{a:.2f} ms against {b:.2f} ms ({a / b:.2f} times)"
+                yield f"{label} {len(chosen)} turns, {what}: {figures}"
+    lost = sum(np.isinf(turn[0]).sum() for turn in turns)
+    yield f"lost or not certified: {lost} of {TURNS * STEPS} steps"
 
 
 def clock_row() -> Iterator[str]:

@@ -11,3 +11,8 @@ def megabytes(pid: int | str = "self") -> float:
 def cpu_seconds(pid: int) -> float:
     tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
     return sum(int(path.read_text().split()[0]) for path in tasks) / 1e9
+
+
+def stolen_seconds() -> float:
+    """Return how long a hypervisor has kept this machine's cores from running, in all."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")

@@ -35,6 +35,7 @@ def main() -> None:
                 print(answer, file=out, flush=True)
             except BrokenPipeError:
                 os._exit(1)
+    os._exit(0)  # Unloading scipy would take a core from the running estimators for a while.
 
 
 if __name__ == "__main__":

@@ -10,15 +10,16 @@ from typing import Any
 from rclpy.node import Node
 
 from pnp_estimator import msg
+from pnp_estimator.coordination.inbox import Sample
 from pnp_estimator.errors import InputError
 from pnp_estimator.model.codec import decode
 from pnp_estimator.model.sensors import Sensors
 from pnp_estimator.nodes.bridge.sensor_topic import SensorTopic
 from pnp_estimator.nodes.ros.clock import RosClock
-from pnp_estimator.nodes.ros.messages import packed, set_stamp
 from pnp_estimator.nodes.ros.parameters import declare, names
 from pnp_estimator.nodes.ros.runtime import Notes, Runtime, serve
 from pnp_estimator.nodes.ros.topics import LATCHED, STREAM, under, unmatched
+from pnp_estimator.nodes.ros.wire import write_sample
 from pnp_estimator.nodes.startup.namespaces import DEFAULT_NAMESPACE
 from pnp_estimator.recordings.grid import Grid
 from pnp_estimator.recordings.sampler import DEFAULT_PATIENCE, Sampler, Tick
@@ -37,7 +38,6 @@ class _Port:
         self.publisher = node.create_publisher(msg.Sample, under(member.name, "sample"), STREAM)
         self.backlog: deque[Tick] = deque(maxlen=_BACKLOG)
         self.has_published = False
-        self._sample = msg.Sample()  # Filling a message costs less than making one.
         self._source: tuple[str, float] | None = None
 
     def follow(self, member: msg.Member, sample_time: float, patience: float, now: int) -> None:
@@ -60,12 +60,10 @@ class _Port:
     def publish(self, *, fresh_network: bool) -> None:
         while self.backlog:
             step, u, y = self.backlog.popleft()
-            sample = self._sample
-            sample.step, sample.u, sample.y = step, packed(u), packed(y)
-            set_stamp(sample.header.stamp, self.grid.instant(step))
             is_start = fresh_network and not self.has_published
-            sample.initial = is_start and self.member.plugged and self.member.starts_known
-            self.publisher.publish(sample)
+            initial = is_start and self.member.plugged and self.member.starts_known
+            sample = Sample(step, u, y, initial=initial, stamp=self.grid.instant(step))
+            self.publisher.publish(write_sample(sample))
             self.has_published = True
 
 

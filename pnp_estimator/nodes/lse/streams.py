@@ -14,13 +14,11 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from pnp_estimator import msg
 from pnp_estimator.coordination.clock import Clock
-from pnp_estimator.coordination.inbox import Sample
 from pnp_estimator.coordination.protocol import Listeners
 from pnp_estimator.coordination.runner import Runner
-from pnp_estimator.design.result import Design
 from pnp_estimator.estimation.estimate import STALE, Estimate
 from pnp_estimator.model.arrays import Array
-from pnp_estimator.nodes.ros import messages
+from pnp_estimator.nodes.ros import messages, wire
 from pnp_estimator.nodes.ros.topic_executor import Callback, TopicExecutor
 from pnp_estimator.nodes.ros.topics import STREAM, under, unmatched
 
@@ -65,8 +63,7 @@ class Streams:
         self.runner, self._clock, self._note = runner, clock, note
         s = runner.links.design.model.subsystem
         self._name, self.malformed = s.name, 0
-        self._estimate, self._current = msg.Estimate(), msg.Estimate()
-        self._advertised: Design | None = None
+        self._latest = b""
         self._state = Float64MultiArray()
         self._state.layout.dim = [
             MultiArrayDimension(label="estimate,bound", size=2, stride=2 * len(s.A)),
@@ -93,7 +90,7 @@ class Streams:
                 else (msg.Estimate, self._on_parent)
             )
             self._subscriptions[name, leaf] = self._executor.subscribe(
-                self._node, kind, self._topic(name, leaf), make(name), STREAM
+                self._node, kind, self._topic(name, leaf), make(name), STREAM, raw=True
             )
 
     def unmatched(self, listeners: Listeners) -> str:
@@ -113,10 +110,8 @@ class Streams:
                 self._note(f"the publisher of {topic} is best-effort, and must be reliable")
 
     def publish(self, estimate: Estimate, run: int, stamp: int) -> None:
-        if (design := self.runner.links.design) is not self._advertised:
-            self._advertised = design
-            self._estimate.advert = self._current.advert = design.model.advert.digest
-        self._estimates.publish(_filled(self._estimate, estimate, run, stamp))
+        self._latest = self._written(estimate, run, stamp)
+        self._estimates.publish(self._latest)
         if self._states.get_subscription_count():
             # This message has no step, so the bound of an earlier one must not pass for today's.
             behind = estimate.status == STALE or self.runner.inbox.newest > estimate.step
@@ -128,11 +123,11 @@ class Streams:
         return bool(self._currents.get_subscription_count())
 
     def publish_current(self, estimate: Estimate, run: int, stamp: int) -> None:
-        self._currents.publish(_filled(self._current, estimate, run, stamp))
+        self._currents.publish(self._written(estimate, run, stamp))
 
     def repeat(self) -> None:
-        if self.runner.outbox.latest is not None:
-            self._estimates.publish(self._estimate)
+        if self._latest and self.runner.outbox.latest is not None:
+            self._estimates.publish(self._latest)
 
     def stop_listening(self) -> None:
         for subscription in self._subscriptions.values():
@@ -141,6 +136,10 @@ class Streams:
     def close(self) -> None:
         for publisher in (self._estimates, self._currents, self._states):
             self._node.destroy_publisher(publisher)
+
+    def _written(self, estimate: Estimate, run: int, stamp: int) -> bytes:
+        advert = self.runner.links.design.model.advert
+        return wire.write_estimate(estimate, run, stamp, advert.digest)
 
     def _topic(self, name: str, leaf: str) -> str:
         return f"{self._namespace}/{under(name, leaf)}"
@@ -159,22 +158,21 @@ class Streams:
         C = model.subsystem.C if own else self.runner.parents.by_name[name].advert.C
         inputs, outputs = model.B.shape[1], len(C)
 
-        def callback(message: msg.Sample, info: dict[str, Any]) -> None:
+        def callback(data: bytes, info: dict[str, Any]) -> None:
             subscription = self._subscriptions[name, "sample"]
             source = sources.of(info.get("publication_sequence_number"), subscription)
-            if not 0 <= message.step < _LAST_STEP:
+            try:
+                sample = wire.read_sample(data)
+            except wire.UNREADABLE:
+                self._refuse(
+                    f"a sample of {name} cannot be read; is its sender of another version?"
+                )
+                return
+            if not 0 <= sample.step < _LAST_STEP:
                 self._refuse(f"a sample of {name} has an impossible step")
                 return
-            sample = Sample(
-                message.step,
-                self._values(message.u, inputs, "u", name) if own else _NO_INPUT,
-                self._values(message.y, outputs, "y", name),
-                message.run,
-                message.initial,
-                message.wiring,
-                messages.nanoseconds(message.header.stamp),
-                source,
-            )
+            sample.u = self._values(sample.u, inputs, "u", name) if own else _NO_INPUT
+            sample.y, sample.source = self._values(sample.y, outputs, "y", name), source
             self._clock.set(time.monotonic())
             if own:
                 if received := info.get("received_timestamp"):
@@ -186,31 +184,28 @@ class Streams:
         return callback
 
     def _on_parent(self, name: str) -> Callback:
-        def callback(message: msg.Estimate, _: object) -> None:
+        def callback(data: bytes, _: object) -> None:
             if (parent := self.runner.parents.by_name.get(name)) is None:
                 return
-            shape = len(message.estimate), len(message.extent)
-            if message.advert in parent.digests and shape == parent.shape:
+            try:
+                estimate, run, advert = wire.read_estimate(data)
+            except wire.UNREADABLE:
+                self._refuse(f"the estimates of {name} cannot be read; is it of another version?")
+                return
+            if advert in parent.digests and (len(estimate.x), len(estimate.extent)) == parent.shape:
                 self._clock.set(time.monotonic())
-                self.runner.hear_estimate(name, message.run, messages.read_estimate(message))
+                self.runner.hear_estimate(name, run, estimate)
             else:
                 self._refuse(f"{name} runs on another model than it advertised, and is ignored")
 
         return callback
 
-    def _values(self, values: Any, size: int, key: str, name: str) -> Array:
+    def _values(self, values: Array, size: int, key: str, name: str) -> Array:
         if len(values) == size:
-            return messages.unpacked(values)
+            return values
         self._refuse(f"a sample of {name} has a {key} of the wrong length; it must have {size}")
         return np.full(size, np.nan)
 
     def _refuse(self, cause: str) -> None:
         self.malformed += 1
         self._note(cause)
-
-
-def _filled(message: msg.Estimate, estimate: Estimate, run: int, stamp: int) -> msg.Estimate:
-    messages.write_estimate(message, estimate)
-    messages.set_stamp(message.header.stamp, stamp)
-    message.run = run
-    return message

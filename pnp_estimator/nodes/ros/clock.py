@@ -7,6 +7,8 @@ read when someone asks for the time.
 
 from __future__ import annotations
 
+import time
+
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
@@ -43,7 +45,7 @@ class RosClock:
     def now(self) -> int:
         """Return nanoseconds. Simulated time is zero until /clock has been heard."""
         if self._subscription is None:
-            return int(self._node.get_clock().now().nanoseconds)
+            return time.time_ns()
         if taken := self._subscription.handle.take_message(Clock, False):
             self._latest = taken[0].clock.sec * 1_000_000_000 + taken[0].clock.nanosec
         return self._latest

@@ -27,9 +27,13 @@ def nanoseconds(stamp: Any) -> int:
     return int(stamp.sec * 1_000_000_000 + stamp.nanosec)
 
 
-def set_stamp(stamp: Any, value: int) -> None:
+def stamp_fields(value: int) -> tuple[int, int]:
     """A time that the message cannot hold becomes zero, which stands for no stamp."""
-    stamp.sec, stamp.nanosec = divmod(value if 0 <= value < 2**31 * 10**9 else 0, 10**9)
+    return divmod(value if 0 <= value < 2**31 * 10**9 else 0, 10**9)
+
+
+def set_stamp(stamp: Any, value: int) -> None:
+    stamp.sec, stamp.nanosec = stamp_fields(value)
 
 
 def read_estimate(message: msg.Estimate) -> Estimate:
@@ -46,15 +50,6 @@ def read_estimate(message: msg.Estimate) -> Estimate:
         message.state_bound_broken,
         message.rate_bound_broken,
     )
-
-
-def write_estimate(message: msg.Estimate, estimate: Estimate) -> None:
-    message.step, message.status, message.reason = estimate.step, estimate.status, estimate.reason
-    message.estimate, message.bound = packed(estimate.x), packed(estimate.bound)
-    message.share, message.extent = estimate.share, packed(estimate.extent)
-    message.doubt_until, message.doubt_span = estimate.doubt_until, estimate.doubt_span
-    message.state_bound_broken = estimate.state_bound_broken
-    message.rate_bound_broken = estimate.rate_bound_broken
 
 
 def verdict_message(verdict: Verdict) -> msg.Verdict:

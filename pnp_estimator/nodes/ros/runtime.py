@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import sys
 import threading
 import time
@@ -129,6 +130,7 @@ def serve(argv: list[str], build: Callable[[Runtime], object]) -> int:
         runtime = Runtime(argv)
         try:
             build(runtime)
+            gc.freeze()  # Or a full collection would stop the node for tens of milliseconds.
 
             def on_signal() -> None:
                 runtime.on_stop() if stop.requests == 1 else runtime.finish()

@@ -54,11 +54,18 @@ class TopicExecutor:
         self.after_messages: Callable[[], None] = lambda: None
 
     def subscribe(
-        self, node: Node, kind: type, topic: str, callback: Callback, qos: QoSProfile
+        self,
+        node: Node,
+        kind: type,
+        topic: str,
+        callback: Callback,
+        qos: QoSProfile,
+        *,
+        raw: bool = False,
     ) -> Subscription:
-        """`callback` gets the message and the middleware's facts about it."""
+        """`callback` gets the message, or its bytes if `raw`, and the middleware's facts on it."""
         subscription = node.create_subscription(
-            kind, topic, callback, qos, callback_group=self._group
+            kind, topic, callback, qos, callback_group=self._group, raw=raw
         )
         self._streams[subscription] = callback
         self._wake()
@@ -110,7 +117,8 @@ class TopicExecutor:
                 for pointer in (ready := waiting.get_ready_entities("subscription")):
                     stream = streams[pointer]
                     callback = self._streams.get(stream)
-                    if callback and (taken := stream.handle.take_message(stream.msg_type, False)):
+                    taken = callback and stream.handle.take_message(stream.msg_type, stream.raw)
+                    if callback and taken:
                         callback(*taken)
                 if ready:
                     self.after_messages()
