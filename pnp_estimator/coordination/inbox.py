@@ -77,7 +77,9 @@ class Inbox:
                 self._drop_strays(now)
         else:
             self._odd.append(sample)
-            if len(tail := self._tail()) >= (2 if step > self.newest else 3):
+            ahead = step > self.newest  # A straggler is no part of a jump that follows it.
+            tail = [each for each in self._tail() if (each.step > self.newest) == ahead]
+            if len(tail) >= (2 if ahead else 3):
                 if self._kept < _HISTORY:  # To and fro, rather than a loop.
                     self._stray(now)
                 self._kept = 0

@@ -136,6 +136,12 @@ def test_a_jump_ahead_is_stepped_through_or_started_anew(wires):
     assert "its samples began anew" in wires.notes["a"]
 
 
+def test_a_straggler_before_a_jump_is_no_new_beginning(wires):
+    wires.send([3, *range(100, 110)])
+    assert wires.latest("step") == [110] * 3 and wires.latest() == ["certified"] * 3
+    assert [estimate.step for estimate in wires.heard["a"]] == list(range(111))
+
+
 @pytest.mark.parametrize("order", ["abc", "cba"])
 @pytest.mark.parametrize("burst", [1, 20])
 def test_a_plant_that_starts_over_unannounced_is_followed_from_the_state_bound(wires, order, burst):
