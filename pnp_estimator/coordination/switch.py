@@ -50,7 +50,8 @@ class Switch:
         self.change, self.subject, self.before, self.after = change, subject, before, after
         self.forced, self.vouched, self.undoes = forced, vouched, undoes
         self.stage, self.timing, self.heard_by = Stage.PREPARED, Timing(0), math.inf
-        self._has_samples, self._next_sample_by = False, -math.inf
+        self._arrivals = (-math.inf, -math.inf)  # Of the last two samples.
+        self._next_sample_by = -math.inf
         self._in_touch_since = math.inf
         self._reported_since = math.inf  # The step from which it has stated the new wiring.
 
@@ -77,7 +78,7 @@ class Switch:
     def arm(self, timing: Timing, wall: float) -> None:
         """Take the step. A newcomer may have had no sample, and expects that of this step next."""
         self.stage, self.timing = Stage.ARMED, timing
-        if self.before is None and not self._has_samples and timing.latest >= 0:
+        if self.before is None and self._arrivals[1] == -math.inf and timing.latest >= 0:
             self._next_sample_by = wall + (timing.step - timing.latest) * self._sample_time
 
     def commit(self, timing: Timing) -> None:
@@ -91,15 +92,19 @@ class Switch:
 
         A sample that arrives after the decision shows that the plant is in touch, and the plant has
         heard `notice` seconds later. After a gap the wait begins again: what comes next may be old,
-        and the plant may have been cut off.
+        and the plant may have been cut off. So it does if just two samples spanned the wait and a
+        third comes on their heels, for they were then a straggler and the head of a backlog.
         """
-        if self.stage is Stage.COMMITTED:
-            after_gap = wall > self._next_sample_by + self.timing.notice / 2
-            if after_gap or wall < self._in_touch_since:
+        notice, (before_last, last) = self.timing.notice, self._arrivals
+        if self.stage is Stage.HEARD:
+            if notice and before_last == self._in_touch_since and wall < last + notice / 2:
+                self.stage, self.heard_by, self._in_touch_since = Stage.COMMITTED, math.inf, wall
+        elif self.stage is Stage.COMMITTED:
+            if wall > self._next_sample_by + notice / 2 or wall < self._in_touch_since:
                 self._in_touch_since = wall
-            elif wall >= self._in_touch_since + self.timing.notice:
+            elif wall >= self._in_touch_since + notice:
                 self.stage, self.heard_by = Stage.HEARD, step
-        self._has_samples, self._next_sample_by = True, wall + self._sample_time
+        self._arrivals, self._next_sample_by = (last, wall), wall + self._sample_time
 
     def turn(self, step: int, stated: int | None) -> Turn:
         """Say which links act during `step`.

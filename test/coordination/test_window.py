@@ -166,3 +166,12 @@ def test_a_newcomer_may_still_be_held_when_its_first_sample_comes():
     for step in range(BEGIN, END):
         switch.hear(step, step * T)
     assert min(filter(switch.in_service, range(END))) == BEGIN + 5
+
+
+@pytest.mark.parametrize(("third", "heard_by"), [(3 * T, 2), (2 * T, 4)])
+def test_a_backlog_is_no_sign_that_the_plant_has_heard(third, heard_by):
+    switch = Switch(1, "n", designs(False)["a"], designs(True)["a"])
+    switch.commit(Timing(BEGIN, notice=0.9 * T))
+    for step, arrival in enumerate([T, 2 * T, third, third + T, third + 2 * T], 1):
+        switch.hear(step, arrival)
+    assert switch.heard_by == heard_by
