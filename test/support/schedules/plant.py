@@ -80,11 +80,11 @@ class Plant:
     def settled(self):
         return self.step > max(self._done, self._rest)
 
-    def hear(self, revision, plugged, step, window):
+    def hear(self, revision, plugged, step, window, undoes):
         if revision > self.revision:
             rng, self.revision, self.target = self._rng, revision, plugged
-            if plugged and not self.connected and self.step > self._done:
-                self._in_service = False  # It is brought to its start.
+            if plugged and not self.connected and (self.step > self._done or not undoes):
+                self._in_service = False  # It is brought to its start. Only an undo need not.
             self._begin = begin = max(step, self.step)
             self._bounce = self._done = begin + rng.randint(0, self._tardiness)
             if window:

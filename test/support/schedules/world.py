@@ -216,12 +216,13 @@ class World:
             self.after(delay, self._tell_rig, topology.revision, plugged, last.step, last.window)
 
     def _tell_rig(self, revision, plugged, step, window):
+        undoes = self.journal.decided[revision - 1].undoes
         if revision > self.plant.revision:
             self.counts["changes heard late"] += self.plant.step > step
             self.counts["windows"] += bool(window)
-            self.counts["undone"] += self.journal.decided[revision - 1].undoes
+            self.counts["undone"] += undoes
             self.trace("rig", f"hears at step {self.plant.step} of the change at {step}")
-        self.plant.hear(revision, plugged, step, window)
+        self.plant.hear(revision, plugged, step, window, undoes)
 
     def answered(self, answer):
         outcome = self._answers[answer.request] = answer.outcome
