@@ -91,3 +91,16 @@ def test_a_newcomer_is_started_although_a_node_of_its_name_has_just_died():
     manager.give("n", manager.machine.hear_beat, "n", dead.last_beat)
     world.change_calmly()
     assert world.topology.network["n"].plugged and world.parties["n"] is not dead
+
+
+def test_a_process_that_made_way_for_another_node_is_started_again_when_that_one_ends():
+    world = World(0, None)
+    world.begin()
+    world.change_calmly()
+    world.let_pass(5)
+    rival = Host(world, "n")
+    world.let_pass(10)
+    assert "n" not in world.parties
+    rival.dead = True
+    world.let_pass(15)
+    assert (world.latest["n"].step, world.latest["n"].status) == (world.plant.step, "certified")

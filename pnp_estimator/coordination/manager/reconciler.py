@@ -116,11 +116,12 @@ class Reconciler:
         return name in books.network.plugged or (entry is not None and entry.name == name)
 
     def _mend_process(self, name: str) -> None:
+        """Its own process makes way for another node of that name, for as long as that lives."""
         books, now = self._books, self._books.clock.now
         if name in books.processes:
             if not self._is_wanted(name) or self._peers[name].doubled:
                 books.stop(name)
-        elif name not in books.network.plugged or self._peers[name].current:
+        elif name not in books.network.plugged:
             others = {key: value for key, value in books.ledger.processes.items() if key != name}
             books.write(processes=others)
         elif now >= self._restart_at.get(name, -math.inf) and not self._peers[name].alive:

@@ -69,7 +69,7 @@ class World:
             self.spawn(name)
         self._await("start", lambda: self.topology and self.topology.state == "ready")
         self._step_plant()
-        self._pass(self.rng.uniform(1.0, 1.5))
+        self.let_pass(self.rng.uniform(1.0, 1.5))
 
     def play(self):
         rng = self.rng
@@ -85,9 +85,9 @@ class World:
             self._plan_faults()
             asked = self._request(window=rng.choice((0, 0, 1.0, 3.0)), dry_run=rng.random() < 0.05)
             if asked.window > 1 and self.seed % 2 and not self.fragile:
-                self._pass(3)
+                self.let_pass(3)
                 self._request()  # The operator gives up.
-            self._pass(rng.uniform(2, 6))
+            self.let_pass(rng.uniform(2, 6))
         self.faulty, self._odds = False, dict.fromkeys(self._odds, 0.0)
 
         self._await("no recovery", lambda: self.now > self._last_fault and self._is_whole())
@@ -307,7 +307,7 @@ class World:
     def after(self, seconds, method, *arguments):
         heapq.heappush(self._events, (self.now + seconds, next(self._order), method, arguments))
 
-    def _pass(self, seconds):
+    def let_pass(self, seconds):
         end, events = self.now + seconds, self._events
         while events[0][0] <= end:
             self.now, _, method, arguments = heapq.heappop(events)
@@ -318,7 +318,7 @@ class World:
         for _ in range(math.ceil(_RECOVERY / 0.2)):
             if condition():
                 return
-            self._pass(0.2)
+            self.let_pass(0.2)
         states = {name: (e.step, e.status, e.share, e.reason) for name, e in self.latest.items()}
         self._fail(failure, f"{self.topology and self.topology.reason!r}, {states}")
 
