@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 
 _EVIDENCE = 8  # Samples that it takes to tell how a plant is paced.
 _TOLERATED_DELAY = 0.25
@@ -20,6 +20,7 @@ class Pace:
         self.delay, self.behind, self.cause = 0.0, "", ""
         self._sample_time, self._arrived = sample_time, -math.inf
         self._on_time, self._ahead, self._lead = 0, 0, -math.inf
+        self._newest, self._periods = math.inf, deque([0.0], _EVIDENCE)
         self._steps, self._least, self._longest = 0, math.inf, 0.0
         self._waits: defaultdict[str, float] = defaultdict(float)
 
@@ -28,8 +29,18 @@ class Pace:
         """The samples run ahead of the sample time, as no physical plant's can."""
         return self._on_time < _EVIDENCE <= self._ahead
 
+    @property
+    def period(self) -> float:
+        """The sample time, or longer for a plant that is steadily slower than real time.
+
+        A pause, or samples that are lost or held up, do not make every recent step slow.
+        """
+        return max(self._sample_time, min(self._periods))
+
     def hear(self, step: int, wall: float) -> None:
         """A burst that only makes up for a delay is not ahead."""
+        steps, self._newest = step - self._newest, step
+        self._periods.append((wall - self._arrived) / steps if steps > 0 else 0.0)
         spacing, self._arrived = (wall - self._arrived) / self._sample_time, wall
         self._on_time += 0.5 <= spacing <= 2
         if (lead := step - wall / self._sample_time) > self._lead + 0.5:

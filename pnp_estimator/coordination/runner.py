@@ -84,7 +84,7 @@ class Runner:
             received = self._clock.wall - sample.queued
             self.pace.hear(inbox.newest, received)
             for switch in self.links.switches:
-                switch.hear(inbox.newest, received)
+                switch.hear(inbox.newest, received, self.pace.period)
         self.advance()
 
     def hear_estimate(self, name: str, run: int, estimate: Estimate) -> None:

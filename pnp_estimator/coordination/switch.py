@@ -87,13 +87,14 @@ class Switch:
         if not timing.notice:
             self.stage, self.heard_by = Stage.HEARD, 0
 
-    def hear(self, step: int, wall: float) -> None:
+    def hear(self, step: int, wall: float, period: float) -> None:
         """Note the arrival of the newest sample, to find the step by which the plant has heard.
 
         A sample that arrives after the decision shows that the plant is in touch, and the plant has
-        heard `notice` seconds later. After a gap the wait begins again: what comes next may be old,
-        and the plant may have been cut off. So it does if just two samples spanned the wait and a
-        third comes on their heels, for they were then a straggler and the head of a backlog.
+        heard `notice` seconds later. The next sample is due after `period`. After a gap the wait
+        begins again: what comes next may be old, and the plant may have been cut off. So it does if
+        just two samples spanned the wait and a third comes on their heels, for they were then a
+        straggler and the head of a backlog.
         """
         notice, (before_last, last) = self.timing.notice, self._arrivals
         if self.stage is Stage.HEARD:
@@ -104,7 +105,7 @@ class Switch:
                 self._in_touch_since = wall
             elif wall >= self._in_touch_since + notice:
                 self.stage, self.heard_by = Stage.HEARD, step
-        self._arrivals, self._next_sample_by = (last, wall), wall + self._sample_time
+        self._arrivals, self._next_sample_by = (last, wall), wall + period
 
     def turn(self, step: int, stated: int | None) -> Turn:
         """Say which links act during `step`.

@@ -112,3 +112,20 @@ def test_only_a_plant_that_outruns_the_clock_is_unclocked():
         burst.hear(step, 0.0)
         backlog.hear(step, 30 * T)
     assert burst.unclocked and not backlog.unclocked
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "period"),
+    [
+        pytest.param([(k, 9 * k * T) for k in range(12)], 9 * T, id="a slow plant"),
+        pytest.param([(k, 9 * k * T) for k in range(4)], T, id="too few to tell"),
+        pytest.param([(9 * k, 9 * k * T) for k in range(12)], T, id="lost samples"),
+        pytest.param([(k, k * T + 5 * (k > 9)) for k in range(12)], T, id="a pause"),
+        pytest.param([(k % 10, 9 * k * T) for k in range(12)], T, id="a new run"),
+    ],
+)
+def test_only_a_steadily_slow_plant_has_a_longer_period(arrivals, period):
+    pace = Pace(T)
+    for step, wall in arrivals:
+        pace.hear(step, wall)
+    assert pace.period == pytest.approx(period)

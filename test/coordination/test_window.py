@@ -160,11 +160,20 @@ def test_an_undo_keeps_its_whole_window_while_the_plant_reports_the_links_that_i
     assert turns.index(Turn.NEW) == BEGIN + WINDOW + 1
 
 
+def test_a_newcomer_is_still_heard_while_its_plug_in_is_taken_back():
+    without, with_n = designs(False)["a"], designs(True)["a"]
+    links = Links(without, Switch(1, "n", without, with_n))
+    links.undo = Switch(2, "n", with_n, without)
+    links.take_back()
+    runner = Runner(links, Clock(), SimpleNamespace(note=print), patience=2.0)
+    assert list(runner.parents.by_name) == ["n"]
+
+
 def test_a_newcomer_may_still_be_held_when_its_first_sample_comes():
     switch = Switch(1, "n", None, designs(True)["n"], vouched=True)
     switch.commit(Timing(BEGIN, notice=4.5 * T))
     for step in range(BEGIN, END):
-        switch.hear(step, step * T)
+        switch.hear(step, step * T, T)
     assert min(filter(switch.in_service, range(END))) == BEGIN + 5
 
 
@@ -173,5 +182,5 @@ def test_a_backlog_is_no_sign_that_the_plant_has_heard(third, heard_by):
     switch = Switch(1, "n", designs(False)["a"], designs(True)["a"])
     switch.commit(Timing(BEGIN, notice=0.9 * T))
     for step, arrival in enumerate([T, 2 * T, third, third + T, third + 2 * T], 1):
-        switch.hear(step, arrival)
+        switch.hear(step, arrival, T)
     assert switch.heard_by == heard_by

@@ -54,6 +54,7 @@ class World:
             reluctant=rng.random() < 0.3,
         )
         self.deadline = 0.1 if not self.fragile and rng.random() < 0.2 else 0.0
+        self._period = 2 * T if seed % 7 == 3 else T  # Such a plant is slower than real time.
         self.wants_current = rng.random() < 0.1
         self.parties, self.journal, self.topology, self.latest = {}, None, None, {}
         self.faulty, self._answers, self._strikes = False, {}, {}
@@ -171,7 +172,7 @@ class World:
             # A rig's samples are on time but for a straggler, and for cuts.
             if kind != "sample" or self.now > self._delayed_until.get(channel, 0):
                 delay = rng.uniform(0.01, 3)
-                self._delayed_until[channel] = self.now + delay + 2 * T
+                self._delayed_until[channel] = self.now + delay + 2 * self._period
                 self._last_fault = max(self._last_fault, self.now + delay)
         if copies == 2:
             self.after(0.005, party.give, channel, method, *arguments)
@@ -234,7 +235,7 @@ class World:
             self._fail("mixed network", "a change was refused that the journal has")
 
     def _step_plant(self):
-        self.after(T, self._step_plant)
+        self.after(self._period, self._step_plant)
         held = max(self._cut_until - self.now, 0)
         loose = self.faulty and self._loose_contact and not self.plant.settled
         for name, sample in self.plant.advance().items():
