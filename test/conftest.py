@@ -41,8 +41,10 @@ def pytest_runtest_makereport():
 def private_folders(tmp_path_factory):
     """Keep caches, journals and logs out of the user's home, and DDS on this machine."""
     home = tmp_path_factory.mktemp("home")
+    # The workers of one parallel run have their folders side by side, and share their designs.
+    run = home.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else home.parent
     os.environ.update(
-        PNP_CACHE=str(home / "cache"),
+        PNP_CACHE=str(run / "cache"),
         ROS_HOME=str(home / "ros"),
         ROS_LOG_DIR=str(home / "log"),
         ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST",

@@ -59,7 +59,7 @@ def control(network, name):
 
 
 def test_in_real_time_the_plant_goes_on_and_reports_the_input_that_acted(rig):
-    network = rig.up(steps=0, per_process=3)
+    network = rig.up(steps=0, speed=1.0, per_process=3)
     samples, send = control(network, "a")
     send(5, 0.5)
     send(8, 0.25, run=1)

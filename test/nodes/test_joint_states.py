@@ -38,7 +38,7 @@ def test_every_array_is_empty_or_as_long_as_the_names():
 def test_only_fresh_and_certified_estimates_go_out(rig):
     joints = [{"name": "hip", "position": 0, "velocity": 1}]
     monitor = rig.start(node_process("monitor", "/pnp", joint_max_age=MAX_AGE))
-    network = rig.up(plants.ring(a=plants.member("c", joints=joints)), per_process=3)
+    network = rig.up(plants.ring(a=plants.member("c", joints=joints)), speed=1.0, per_process=3)
     states, currents, client = [], [], network.client
     client.subscribe(msg.Estimate, "a/current", currents.append, STREAM)
     network.wait(lambda: currents)

@@ -78,7 +78,7 @@ def test_the_manager_takes_the_estimators_down_and_another_can_bring_them_up(rig
 
 
 def test_the_demo_tells_its_story_and_ends(rig):
-    status, out, err = rig.cli("demo")
+    status, out, err = rig.cli("demo", "--speed", 4)
     assert status == 0, out + err
     for words in ("s5 is plugged in", "s4 refuses", "s3 is unplugged", "Every error stayed inside"):
         assert words in out

@@ -118,9 +118,9 @@ class Rig:
             )
         path = str(find_scenario(scenario))
         loaded, steps = load_scenario(path), options.pop("steps", -1)
-        chosen = RunOptions(
-            **{"monitor": False, "timeout": 20.0, **options}, steps=0 if ready else steps
-        )
+        # A test mostly waits for processes to start, and each step meanwhile takes from their core.
+        defaults = {"monitor": False, "timeout": 20.0, "speed": 0.4}
+        chosen = RunOptions(**defaults | options, steps=0 if ready else steps)
         supervisor = self.start(*network_processes(path, loaded.network, chosen))
         network = Running(self, self.client(chosen.namespace), loaded, supervisor)
         if ready:

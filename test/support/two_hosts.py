@@ -57,7 +57,7 @@ def main(folder):
         rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
         rig.start(Remote(**vars(lse_process(["a"], "/pnp"))))
-        network = rig.up(external=("a",), per_process=2, speed=0.4)
+        network = rig.up(external=("a",), per_process=2)
         network.await_status("certified", count=10)
 
         lose(20, there)
