@@ -14,7 +14,7 @@ def count(rig, node, cause):
 
 
 def running(rig, **options):
-    network = rig.up(**options)
+    network = rig.up(speed=1.0, **options)  # What piles up during a fault grows with the rate.
     network.await_status("certified", count=20)
     return network
 

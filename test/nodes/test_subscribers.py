@@ -11,7 +11,7 @@ from support import subscriber
 @pytest.fixture
 def frozen(rig, tmp_path):
     """A running ring, a suspended subscriber to d, and the file of its first step."""
-    network, heard = rig.up(per_process=3), tmp_path / "first_step"
+    network, heard = rig.up(speed=1.0, per_process=3), tmp_path / "first_step"
     child = rig.spawn_python(subscriber.__file__, "/pnp/d/estimate", heard)
     network.wait(heard.exists, "the subscriber did not start")
     child.send_signal(signal.SIGSTOP)
